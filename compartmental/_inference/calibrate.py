@@ -108,7 +108,7 @@ def _resume(
         tell(f"Resuming from {store.path}.")
         return state
     if earlier := list(store.of_format_1()):
-        as_released = Density(SamplerTarget(posterior, {}), sampler.chains)
+        as_released = Density(SamplerTarget(posterior, None), sampler.chains)
         for path, old in sorted(earlier, key=lambda each: -each[1]["counts"][1]):
             if state := migrated(old, sampler, as_released):
                 tell(f"Resuming from {path}, which has format 1 and is left as it is.")

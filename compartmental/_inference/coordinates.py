@@ -26,7 +26,7 @@ _BOUNDED = (dist.Uniform, dist.TwoSidedTruncatedDistribution)
 class Coordinates:
     """Samplers give an anchor for each parameter whose prior depends on free ones.
 
-    Without any, these are the coordinates of `Problem.log_density`, which must keep their meaning between releases.
+    With None for the anchors, these are the coordinates of `Problem.log_density`, which every release must keep.
     """
 
     def __init__(self, priors: Priors) -> None:
@@ -43,6 +43,10 @@ class Coordinates:
             prior = self._priors.distribution(name, values)
             if anchors and name in anchors:
                 free, log_jacobian = anchors[name].locate(part.ravel(), *self._scale_of(name, prior))
+            elif anchors is not None and _is_heavy_tailed(prior):
+                centre, spread = self._scale_of(name, prior)
+                free = centre + spread * jnp.sinh(part.ravel())
+                log_jacobian = jnp.log(spread * jnp.cosh(part.ravel())).sum()
             elif self._by_quantile(name, prior):
                 values[name] = elementwise(prior).icdf(ndtr(part))
                 total += norm.logpdf(part).sum()
@@ -62,6 +66,9 @@ class Coordinates:
             free = jnp.ravel(biject_to(prior.support).inv(values[name]))
             if anchors and name in anchors:
                 parts.append(anchors[name].standardise(free, *self._scale_of(name, prior)))
+            elif anchors is not None and _is_heavy_tailed(prior):
+                centre, spread = self._scale_of(name, prior)
+                parts.append(jnp.arcsinh((free - centre) / spread))
             elif self._by_quantile(name, prior):
                 parts.append(jnp.ravel(ndtri(elementwise(prior).cdf(values[name]))))
             else:
@@ -114,3 +121,8 @@ class Coordinates:
     def _can_collapse(self, name: str) -> bool:
         """Whether a parent could shrink this prior to a point."""
         return any(self._lowest.get(parent, 0) <= 0 for parent in self._priors.free_parents(name))
+
+
+def _is_heavy_tailed(prior: Distribution) -> bool:
+    """Chains of a fixed speed seldom reach the far end of such a tail, unless a sinh draws it in."""
+    return isinstance(elementwise(prior), dist.Cauchy | dist.StudentT)

@@ -87,11 +87,14 @@ class Posterior:
 
 
 class SamplerTarget:
-    """A posterior as samplers see it: over rows of numbers, and with its anchors as a flat dict of arrays."""
+    """A posterior as samplers see it: over rows of numbers, and with its anchors as a flat dict of arrays.
 
-    def __init__(self, posterior: Posterior, anchors: Anchors) -> None:
-        self._posterior, self._anchored = posterior, list(anchors)
-        self.first_anchors, self.squashed = self._stored(anchors), posterior.coordinates.squashed()
+    With None for the anchors, its coordinates are those of `Problem.log_density` and of checkpoints of format 1.
+    """
+
+    def __init__(self, posterior: Posterior, anchors: Anchors | None) -> None:
+        self._posterior, self._anchored, self._is_plain = posterior, list(anchors or ()), anchors is None
+        self.first_anchors, self.squashed = self._stored(anchors or {}), posterior.coordinates.squashed()
         self._with_gradient = jax.jit(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None)))
         self._unconstrain = jax.jit(jax.vmap(self._vector_of, (0, None)))
         self._log_posterior = jax.jit(jax.vmap(lambda columns: posterior.on_natural_scale(self._named(columns))))
@@ -135,7 +138,9 @@ class SamplerTarget:
             for field, array in anchors[name]._asdict().items()
         }
 
-    def _read(self, stored: State) -> Anchors:
+    def _read(self, stored: State) -> Anchors | None:
+        if self._is_plain:
+            return None
         return {
             name: Anchor(*(stored[f"anchor_{number}_{field}"] for field in Anchor._fields))
             for number, name in enumerate(self._anchored)

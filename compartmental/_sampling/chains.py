@@ -3,7 +3,7 @@
 import numpy as np
 
 from compartmental._sampling.density import Density, Points, State
-from compartmental._sampling.moves import jump, trajectory
+from compartmental._sampling.moves import jump, stretch, trajectory
 from compartmental._sampling.preconditioner import Preconditioner
 from compartmental._sampling.regions import Regions
 from compartmental._sampling.sampler import nowhere_to_start
@@ -11,6 +11,7 @@ from compartmental._sampling.sampler import nowhere_to_start
 _PLACING_ATTEMPTS = 200
 _ACCEPTANCE = 0.72
 _MOST_STEPS = 200
+_STRETCHES = 2  # in each iteration
 _ITERATIONS_REMEMBERED = 100
 _ROUGH_ITERATIONS = 40  # until then nearly all ground seems stiff, and dividing steps would cost too much
 
@@ -57,6 +58,8 @@ def advance(
         if shares is not None and len(regions) > 1:
             for _ in range(_jumps_for(shares, lengths)):
                 points = jump(density, regions, np.sqrt(shares), points, rng)
+        for _ in range(_STRETCHES):
+            points = stretch(density, regions, points, rng)
         owners = regions.choose(points.position, rng)
         steps = int(min(np.ceil(lengths[owners].mean() * rng.uniform(0.5, 1.4)), _MOST_STEPS))
         # Now and then a much shorter step frees a chain from a stiff place.
@@ -91,8 +94,11 @@ def _row(points: Points, diverged: np.ndarray) -> State:
 
 
 def _jumps_for(shares: np.ndarray, lengths: np.ndarray) -> int:
-    """Up to half as many as a path has steps, and fewer if one region has nearly all the mass."""
-    return 1 + int(shares @ lengths * min(0.5, 20 * (1 - shares.max())))
+    """Up to half as many as a path has steps, and fewer if one region has nearly all the mass.
+
+    The number is odd. Between two equal modes every jump is accepted, and an even number would lead back.
+    """
+    return 1 + 2 * round(shares @ lengths * min(0.5, 20 * (1 - shares.max())) / 2 - 0.25)
 
 
 def _adapted(step_size: np.ndarray, owners: np.ndarray, acceptance: np.ndarray, iteration: int) -> np.ndarray:

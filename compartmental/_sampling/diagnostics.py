@@ -54,16 +54,22 @@ def quantile_errors(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     Each is a third of the longer side of the quantile's own three-sigma interval. The usual one-sigma interval rests
     on so few draws in a tail that it is often far too short, and it does not see a gap between modes close by.
     """
-    from scipy.stats import beta, norm
-
     pooled, errors = np.concatenate(draws), []
     for level in levels:
         estimate = np.quantile(pooled, level, axis=0)
         ess = effective_size((draws <= estimate).astype(float)).clip(max=len(pooled))
-        ends = beta.ppf(norm.cdf([[-_SIGMAS], [_SIGMAS]]), ess * level + 1, ess * (1 - level) + 1)
-        bounds = np.transpose([np.quantile(column, own) for column, own in zip(pooled.T, ends.T, strict=True)])
+        ends = zip(pooled.T, _lowest_level(level, ess), 1 - _lowest_level(1 - level, ess), strict=True)
+        bounds = np.transpose([np.quantile(column, [low, high], method="weibull") for column, low, high in ends])
         errors.append(np.abs(bounds - estimate).max(axis=0) / _SIGMAS)
     return np.array(errors)
+
+
+def _lowest_level(level: float, ess: np.ndarray) -> np.ndarray:
+    """Where among the draws the true quantile lies at the lowest. The number of draws below it is binomial."""
+    from scipy.special import bdtrik, ndtr
+
+    fewest = np.nan_to_num(bdtrik(ndtr(-_SIGMAS), ess, level))
+    return np.where(fewest > 0, (fewest + 1) / (ess + 1), 0.0)
 
 
 def effective_size(draws: np.ndarray) -> np.ndarray:

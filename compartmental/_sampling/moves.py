@@ -1,4 +1,4 @@
-"""The two moves of the default sampler. All chains make them in lock step, so each evaluation is one full batch."""
+"""The moves of the default sampler. All chains make them in lock step, so each evaluation is one full batch."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from compartmental._sampling.regions import Regions
 
 _DIVERGENCE = 1000.0
 _TYPICAL_ERROR = 3.0
+_FARTHEST = 30.0  # the log of a distance at which no posterior has mass
 
 
 class Trajectory(NamedTuple):
@@ -93,3 +94,21 @@ def jump(density: Density, regions: Regions, weights: np.ndarray, start: Points,
     before = start.exact_log_density + regions.log_share(start.position, source) + regions.log_volumes[source]
     log_ratio = after - before + log_chances[target, source] - log_chances[source, target]
     return start.replace_where(np.log(rng.random(count)) < log_ratio, there)
+
+
+def stretch(density: Density, regions: Regions, start: Points, rng: np.random.Generator) -> Points:
+    """Propose a place farther from the region's centre, or nearer, and most so along the axes that are far out.
+
+    At a fixed speed, trips into a heavy tail are so long and so rare that a run can end before its first. With this
+    move they are short and frequent.
+    """
+    count, size = start.position.shape
+    owners = regions.choose(start.position, rng)
+    log_factor = rng.normal(0, 1 / np.sqrt(size + 2), (count, 1))
+    near = regions.apply(Preconditioner.standardise, owners, start.position)
+    far = np.sinh((np.exp(log_factor) * np.arcsinh(near)).clip(-_FARTHEST, _FARTHEST))
+    log_volume = (log_factor + np.log(np.hypot(1, far) / np.hypot(1, near))).sum(axis=1)
+    there = density.evaluate(regions.apply(Preconditioner.locate, owners, far))
+    after = there.exact_log_density + regions.log_share(there.position, owners)
+    before = start.exact_log_density + regions.log_share(start.position, owners)
+    return start.replace_where(np.log(rng.random(count)) < after - before + log_volume, there)

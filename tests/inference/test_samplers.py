@@ -7,6 +7,12 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import compartmental as cm
+from compartmental._inference.problem import posterior_of
+from compartmental._sampling import moves
+from compartmental._sampling.density import Density
+from compartmental._sampling.diagnostics import quantile_errors
+from compartmental._sampling.preconditioner import Preconditioner
+from compartmental._sampling.regions import Regions
 
 SAMPLERS = {
     "hamiltonian": cm.Hamiltonian(chains=8, searches=16, ess=1500),
@@ -226,3 +232,33 @@ def test_only_a_parameter_pressed_against_its_bound_is_reported():
 def test_bad_settings_are_refused(correlated, call, message):
     with pytest.raises(cm.InputError, match=message):
         call(correlated[0])
+
+
+def test_stretching_alone_keeps_a_heavy_tail_and_explores_it():
+    problem = cm.Problem(
+        priors={"x": dist.Normal(0, 1e6).expand([2])},
+        log_likelihood=lambda p: dist.MultivariateStudentT(3, np.zeros(2), np.eye(2)).log_prob(p["x"]),
+    )
+    density, rng = Density(posterior_of(problem).for_samplers, 2000), np.random.default_rng(0)
+    start = density.positions_of(stats.multivariate_t(np.zeros(2), df=3).rvs(2000, rng))
+    regions = Regions((Preconditioner.linear(np.zeros(2), np.eye(2) * 1e-12),))
+    points = first = density.evaluate(start)
+    for _ in range(60):
+        points = moves.stretch(density, regions, points, rng)
+    before, after = (np.square(each.values).sum(axis=1) / 2 for each in (first, points))
+    assert_follows(after, stats.f(2, 3), 2000)
+    assert abs(stats.spearmanr(before, after).statistic) < 0.2
+
+
+def test_a_cauchy_prior_is_sampled_to_its_far_ends():
+    problem = cm.Problem(priors={"x": dist.Cauchy(3, 2)}, log_likelihood=lambda p: 0.0)
+    fit = cm.calibrate(problem, sampler=cm.Hamiltonian(chains=8, searches=8, ess=3000), progress=False)
+    assert_follows(fit.posterior["x"], stats.cauchy(3, 2), fit.min_ess)
+    assert problem.constrain(np.array([5.0]))["x"] == 5
+
+
+def test_the_error_of_a_far_quantile_is_seldom_far_too_small():
+    draws = np.random.default_rng(0).standard_t(3, (4, 100, 1500))
+    misses = (np.quantile(draws, 0.025, axis=(0, 1)) - stats.t(3).ppf(0.025)) / quantile_errors(draws, [0.025])[0]
+    assert np.mean(np.abs(misses) > 3) < 0.004
+    assert misses.std() > 0.45
