@@ -23,7 +23,7 @@ from compartmental._declare.movements import Movement
 from compartmental._declare.stratification import Stratification
 from compartmental._declare.totals import inlined
 from compartmental._engines.solvers import Adaptive, Solver
-from compartmental._run.automatic import Chooser, run_once
+from compartmental._run.automatic import coarsest, run_once
 from compartmental._run.batch import run_batch
 from compartmental._run.compiler import Compiler
 from compartmental._run.dynamics import Dynamics
@@ -138,7 +138,7 @@ class Model:
             start, end: Times or dates. The default start is time 0.
             every: The time between outputs. Like the others, it may be written `days(7)` or `years(1)`.
             outputs: The compartments and outputs to save. Default: all.
-            solver: Without one, the step is halved until every series moves by less than a millionth of its peak.
+            solver: Without one it is `Adaptive()`, or `Stiff()` if the rates are too fast for that.
             engine: "auto", "native" or "jax".
             after: An earlier result to carry on from, in place of `start`. Delays and running totals carry on too.
         """
@@ -187,7 +187,7 @@ class Model:
     ) -> Simulator:
         """A simulator whose `solve` is a JAX function of the parameters.
 
-        The default solver, `Adaptive()`, is accurate for any values. `RK4(step)` is many times faster, and
+        The default solver, `Adaptive()`, is accurate for any values. `RK4(step)` is often faster, and
         `choose_solver` finds a step.
         """
         solver = solver or Adaptive()
@@ -206,7 +206,7 @@ class Model:
     ) -> Solver:
         """The cheapest solver that keeps each series within `tolerance` of its peak, for one run or for many draws."""
         job = plan(self._compiler, start=start, end=end, every=every, outputs=outputs)
-        return Chooser(job).coarsest(parameter_sets(self._parameters, parameters), tolerance)
+        return coarsest(job, parameter_sets(self._parameters, parameters), tolerance)
 
     def dynamics(self) -> Dynamics:
         """The flow rates and the derivative, as JAX functions of time, state and parameters."""

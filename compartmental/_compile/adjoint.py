@@ -90,6 +90,6 @@ def _slopes(builder: Builder, layer: Map, value: Scaled) -> tuple[Scaled, ...]:
         case "where":
             zero = one.times(0)
             return zero, builder.map("where", x, one, zero), builder.map("where", x, zero, one)
-        case "less" | "less_equal":
+        case "less" | "less_equal" | "floor":
             return ()
     raise NotImplementedError(f"no derivative of {layer.operation}")

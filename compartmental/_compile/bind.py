@@ -10,6 +10,7 @@ from compartmental._base.calendar import Calendar
 from compartmental._base.errors import ModelError
 from compartmental._compile.jumps import with_jumps_outermost
 from compartmental._compile.layout import Layout
+from compartmental._compile.opening import opened
 from compartmental._declare.expressions import (
     Call,
     Constant,
@@ -69,6 +70,8 @@ class Binder:
                 return replace(node, args=args, laid_out=self._layout.shape_over(node.kept) if node.kept else ())
             case Operation() if node.stage >= Stage.TIME:
                 return with_jumps_outermost(replace(node, args=args))
+            case Call() if node.stage is Stage.TIME and node.in_numpy is None and (formula := opened(node)) is not None:
+                return self.bind(formula)
             case Call() if node.dims:
                 return Call(jnp.vectorize(node.function), args=args)
         return node if all(a is b for a, b in zip(args, node.args, strict=True)) else replace(node, args=args)

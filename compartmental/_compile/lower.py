@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from compartmental._compile.expand import Graph
 from compartmental._compile.layout import Layout
 from compartmental._compile.program import Map, Opaque
 from compartmental._compile.rates import Rates
-from compartmental._compile.step import Staged, Stepped, Summands, arcs_of, sized, stacked, step_programs
+from compartmental._compile.step import Staged, Stepped, Summands, arcs_of, sized, stacked, step_programs, with_total
 from compartmental._declare.checks import SHARES_TOLERANCE, blaming
 from compartmental._declare.expressions import Constant, Expression, Moments, Stage, as_expression, walk
 from compartmental._declare.totals import Clock, Moved, People, Total
@@ -93,8 +93,17 @@ class System:
     @property
     def opaque(self) -> list[str]:
         """The names of users' functions that depend on the state."""
-        layers = (*self.step.program.layers, *self.sample.program.layers)
-        return [layer.name for layer in layers if isinstance(layer, Opaque)]
+        return self.step.program.opaque + self.sample.program.opaque
+
+    @cached_property
+    def by_stretch(self) -> Stepped:
+        """For a solver that chooses its own times. One more value is sampled: the total of the spreaders."""
+        stepped = self.stepped
+        if self.step.inputs.of_time:
+            rates = Rates(self.graph, self.binder, self.clocks, by_stretch=True)
+            counted = {node: rates.summands(node) for node in self.columns if _is_counted(node)}
+            _, stepped = step_programs(self.graph, rates, self.clocks, counted, self.sample)
+        return replace(stepped, sample=with_total(self.sample, self.spreaders))
 
     @cached_property
     def switches(self) -> bool:
@@ -115,6 +124,10 @@ class System:
         rates = walk(factor.value for edges in self.graph.edges for factor in edges.factors)
         names += [name for node in rates if isinstance(node, People) for name in node.names if name in layout.spans]
         return np.flatnonzero(np.isin(layout.kinds, [list(layout.spans).index(name) for name in names]))
+
+
+def _is_counted(node: Expression) -> bool:
+    return isinstance(node, Moved) and not node.is_rate
 
 
 def _is_zero(value: Expression) -> bool:
@@ -142,7 +155,7 @@ def lower(graph: Graph, calendar: Calendar, requested: Mapping[str, Expression])
     for name, expression in outputs.items():
         with blaming(f"output '{name}'"):
             for node in walk([expression], lambda node: not isinstance(node, Total | Clock)):
-                if isinstance(node, Moved) and not node.is_rate:
+                if _is_counted(node):
                     counted[node] = step.summands(node)
                 elif isinstance(node, Total):
                     sampled[node] = sample.summands(node)

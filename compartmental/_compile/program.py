@@ -113,6 +113,10 @@ class Program:
         """About how many operations one evaluation takes."""
         return sum(layer.operands[0].size + layer.size for layer in (*self.layers, *self.results.values()))
 
+    @property
+    def opaque(self) -> list[str]:
+        return [layer.name for layer in self.layers if isinstance(layer, Opaque)]
+
     def placed(self) -> Iterator[tuple[int, Layer]]:
         """Each layer with the slot of its first row."""
         first = 0

@@ -14,6 +14,7 @@ from compartmental._compile.force import Forces
 from compartmental._compile.inputs import Inputs
 from compartmental._compile.layout import NONE
 from compartmental._compile.program import ONE, Space, registers, space_of
+from compartmental._compile.stretches import Stretches, as_arithmetic
 from compartmental._declare.checks import blaming
 from compartmental._declare.expressions import (
     Call,
@@ -25,32 +26,43 @@ from compartmental._declare.expressions import (
     Stage,
     name_of,
     operation,
+    time,
     walk,
 )
 from compartmental._declare.flows import Absolute, Birth, Infection
+from compartmental._declare.time_functions import Interpolation
 from compartmental._declare.totals import Clock, Moved, People, Total
 from compartmental._declare.units import StepLength
 
 
 class Rates:
-    def __init__(self, graph: Graph, binder: Binder, clocks: Sequence[Expression]) -> None:
+    """With `by_stretch`, the program itself works out whatever changes between one stop and the next."""
+
+    def __init__(self, graph: Graph, binder: Binder, clocks: Sequence[Expression], by_stretch: bool = False) -> None:
         self.builder, self.inputs = Builder(), Inputs()
+        self._stretches = Stretches() if by_stretch else None
+        self._watched_spaces = [Space.STATE, Space.TEMPORARY, *[Space.BY_TIME, Space.BY_TIME_AND_RUN] * by_stretch]
         # Amounts that depend on the state, whose sign only the solver can watch.
         self.watched: list[Scaled] = []
         self._graph, self._layout, self._binder, self._clocks = graph, graph.layout, binder, clocks
         self.forces = Forces(graph.layout, self.builder, self.amounts)
         self._values: dict[Expression, Scaled] = {}
         self._rates: dict[Edges, Scaled | None] = {}
+        if by_stretch:
+            self._values[time] = Scaled.of(self.inputs.add(time))  # the first of its space, where a solver puts it
 
     def value(self, bound: Expression) -> Scaled:
         def descend(node: Expression) -> bool:
-            opened = isinstance(node, Stack | Index) or (node.stage >= Stage.STATE and not isinstance(node, Clock))
-            return opened and node not in self._values
+            opened = isinstance(node, Stack | Index) or (self._is_in_program(node) and not isinstance(node, Clock))
+            return opened and not isinstance(node, Interpolation) and node not in self._values
 
         for node in walk([bound], descend):
             if node not in self._values:
                 self._values[node] = self._lower(node)
         return self._values[bound]
+
+    def _is_in_program(self, node: Expression) -> bool:
+        return node.stage >= Stage.STATE or (self._stretches is not None and self._stretches.changes_within(node))
 
     def amounts(self, value: Expression, what: str) -> Scaled:
         """Lower a declared value that must be finite and not negative."""
@@ -152,7 +164,7 @@ class Rates:
             with blaming(owner) if owner else nullcontext():
                 raise NegativeRateError(f"{what} must be finite and not negative, but is {wrong[0]:.6g}.")
         self.inputs.require_amounts(values.register, f"{owner}: {what}" if owner else what)
-        self.watched.append(values.flat(((space == Space.STATE) | (space == Space.TEMPORARY)).ravel()))
+        self.watched.append(values.flat(np.isin(space, self._watched_spaces).ravel()))
         return values
 
     def _lower(self, node: Expression) -> Scaled:
@@ -168,9 +180,13 @@ class Rates:
                 return Scaled.of(registers(Space.STATE, self._layout.size + self._clocks.index(node)))
             case Total():
                 return self.builder.sum(math.prod(node.shape), *self.summands(node)).reshaped(node.shape)
-            case Operation() if node.stage is Stage.STATE:
+            case _ if not self._is_in_program(node):
+                pass
+            case _ if node.stage is Stage.TIME and (formula := as_arithmetic(node)) is not None:
+                return self.value(formula)
+            case Operation():
                 return self._operation(node, *(self._values[arg].spread(node.shape) for arg in node.args))
-            case Call() if node.stage is Stage.STATE:
+            case Call():
                 args = (self._values[arg] for arg in node.args)
                 return self.builder.call(name_of(node.function), node.on_arrays, node.shape, *args)
         return Scaled.of(self.inputs.add(node))
@@ -190,6 +206,8 @@ class Rates:
                 return builder.map("maximum", first, first.times(-1))
             case "divide" if isinstance(last, Constant) and last.value.all():
                 return first.times(1 / rest[0].coefficient)
+            case "power" if isinstance(last, Constant) and (last.value == 1).all():
+                return first
             case "power" if isinstance(last, Constant) and (last.value == 2).all():
                 return builder.product(first, first)
         return builder.map(node.name, first, *rest)

@@ -101,6 +101,16 @@ def step_programs(
     )
 
 
+def with_total(sample: Staged, members: np.ndarray) -> Staged:
+    """With one more sampled value: the sum of some compartments."""
+    sums, ones = sample.program.results["sampled"], Scaled.number(np.ones(len(members)))
+    earlier = (sums.row, Scaled(sums.coefficient, sums.left), Scaled.of(sums.right))
+    total = (np.zeros(len(members), dtype=int), Scaled.of(registers(Space.STATE, members)), ones)
+    return Staged(
+        Program(sample.program.layers, {"sampled": stacked([(sums.size, earlier), (1, total)])}), sample.inputs
+    )
+
+
 def sized(totals: Mapping[Expression, Summands]) -> list[tuple[int, Summands]]:
     return [(math.prod(node.shape), summands) for node, summands in totals.items()]
 

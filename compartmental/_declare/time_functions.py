@@ -1,6 +1,7 @@
 """Values that change with time. Their times are numbers, dates or expressions of parameters."""
 
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
@@ -67,11 +68,15 @@ class Interpolation(_TimeFunction):
         left = xp.clip(xp.searchsorted(knots, moments.times, side="right") - 1, 0, len(knots) - 2)
         before, after = _rows(knots, left), _rows(knots, left + 1)
         way = xp.clip((moments.times - before) / (after - before), 0.0, 1.0)
-        if self.steepness is not None:
-            # A logistic curve, stretched to pass through both points.
-            way = xp.clip(0.5 + 0.5 * xp.tanh(self.steepness * (way - 0.5) / 2) / np.tanh(self.steepness / 4), 0.0, 1.0)
-        way = pad_rank(way, len(self.shape))
+        way = pad_rank(self.eased(way, xp), len(self.shape))
         return (1 - way) * _rows(values, left) + way * _rows(values, left + 1)
+
+    def eased(self, way: Value, xp: ModuleType) -> Value:
+        """The share of the rise that is made, at that share of the way between two knots."""
+        if self.steepness is None:
+            return way
+        # A logistic curve, stretched to pass through both points.
+        return xp.clip(0.5 + 0.5 * xp.tanh(self.steepness * (way - 0.5) / 2) / np.tanh(self.steepness / 4), 0.0, 1.0)
 
 
 def _rows(table: Array, rows: Array) -> Array:

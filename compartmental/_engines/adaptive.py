@@ -14,12 +14,10 @@ from compartmental._compile.inputs import Feed, Feeder
 from compartmental._compile.lower import System
 from compartmental._compile.timing import Timing
 from compartmental._declare.expressions import Moments
+from compartmental._engines.control import DIP, Control
 from compartmental._engines.solvers import Adaptive, Stiff
 from compartmental._engines.trajectory import VANISHED, Health, Run, Trajectory
 from compartmental._engines.vectorised import Vectorised
-
-# As a share of the period. Relative errors never fall in a compartment that is being filled from almost nothing.
-_SHORTEST_RELATIVE_STEP = 1e-10
 
 
 class _Controller(diffrax.PIDController):
@@ -33,34 +31,33 @@ class _Controller(diffrax.PIDController):
         relative = self.rtol * jnp.maximum(before, after)
         is_followed = self.followed & (before > VANISHED) & (t1 - t0 > self.shortest)
         stricter = jnp.where(is_followed, 1 + self.atol / relative, 1.0)
-        return super().adapt_step_size(t0, t1, y0, y1, args, error * stricter, *rest)
+        kept, start, end, *others = super().adapt_step_size(t0, t1, y0, y1, args, error * stricter, *rest)
+        # A step that a moving stop cut short would hand its gradient to the next, which multiplies it as they grow.
+        return kept, start, start + jax.lax.stop_gradient(end - start), *others
 
 
 class AdaptiveEngine:
     def __init__(self, system: System, times: np.ndarray, solver: Adaptive, timing: Timing) -> None:
         self._system, self._times, self._solver, self._timing = system, times, solver, timing
         self._step, self._sample = Vectorised(system.step.program), Vectorised(system.sample.program)
-        # No scan can tell what the state will do, so a brief switch is looked for daily.
-        unforeseen = system.may_switch or (system.opaque and timing.uses_time_freely)
-        self._longest_step = min(system.calendar.day, np.diff(times).max()) if unforeseen else np.inf
-        forced_steps = (times[-1] - times[0]) / min(self._longest_step, timing.shortest_step)
-        self._most_steps = int(solver.max_steps + forced_steps + len(timing.of_every_run.stops))
+        self._control, self._compiled = Control(system, times, solver, timing), jax.jit(self._solve)
         # An implicit step eliminates in this order. A spreader that came before a full compartment or a counter could
         # be solved for from that one's row, whose rounding swamps it in a trough.
         counters = system.size + np.arange(system.counters)
         others = np.setdiff1d(np.arange(system.size), system.spreaders)
         self._order = np.concatenate([counters, others, system.spreaders])
 
-    def __call__(self, run: Run, parameters: Mapping[str, Array]) -> tuple[Trajectory, Array]:
-        """The trajectory, and whether the solver got to the end."""
-        system, solver, times = self._system, self._solver, self._times
-        people = system.graph.layout.size
-        population = jax.lax.stop_gradient(jnp.sum(run.initial[:people]))
-        population = jnp.where(population > 0, population, 1.0)
-        atol = solver.rtol * 1e-6 * population if solver.atol is None else solver.atol
+    def __call__(self, run: Run, parameters: Mapping[str, Array]) -> Trajectory:
+        parameters, stops, longest_step = self._control.timed(parameters)
+        if self._timing.moves and isinstance(stops, np.ndarray) and len(stops):
+            # Each number of stops is compiled anew, and a scan can find any number.
+            stops = np.pad(stops, (0, 2 ** len(stops).bit_length() - len(stops)), constant_values=np.inf)
+        return self._compiled(run, parameters, stops, longest_step)
+
+    def _solve(self, run: Run, parameters: Mapping[str, Array], stops: Array, longest_step: Array) -> Trajectory:
+        system, solver, times, control = self._system, self._solver, self._times, self._control
+        people, population, atol = system.graph.layout.size, control.population(run.initial), control.atol(run.initial)
         sample_feed = Feed(*map(jnp.asarray, run.sample))
-        parameters = self._timing.untied(parameters)
-        stops = jnp.sort(jnp.nan_to_num(self._timing.known_stops(parameters), nan=np.inf))
         order, places = self._order, np.argsort(self._order)
 
         def evaluate(time: Array, state: Array, parameters: Mapping[str, Array]) -> dict[str, Array]:
@@ -71,10 +68,9 @@ class AdaptiveEngine:
 
         def record(time: Array, ordered: Array, parameters: Mapping[str, Array]) -> tuple[Array, Array, Array]:
             state, row = ordered[places], jnp.clip(jnp.searchsorted(times, time), 0, len(times) - 1)
-            sampled = self._sample(_tidy(state, people), sample_feed.at(row))["sampled"]
-            # One more column, in which a fall to the floor shows even if no output has it.
+            sampled = self._sample(control.tidied(state), sample_feed.at(row))["sampled"]
             sampled = jnp.append(sampled, state[system.spreaders].sum())
-            sign = jnp.min(evaluate(time, _tidy(state, people), parameters)["sign"], initial=0.0)
+            sign = jnp.min(evaluate(time, control.tidied(state), parameters)["sign"], initial=0.0)
             return state[system.size :], sampled, jax.lax.stop_gradient(jnp.stack([sign, state[:people].min()]))
 
         solution = diffrax.diffeqsolve(
@@ -88,28 +84,27 @@ class AdaptiveEngine:
             saveat=diffrax.SaveAt(
                 subs=[diffrax.SubSaveAt(ts=jnp.asarray(times), fn=record), diffrax.SubSaveAt(t1=True)]
             ),
-            stepsize_controller=self._controller(atol, stops, parameters),
-            max_steps=self._most_steps,
+            stepsize_controller=self._controller(atol, stops, longest_step),
+            max_steps=control.most_steps,
             throw=False,
         )
         (counted, sampled, extremes), (last,) = solution.ys
         # Interpolation can make a running total dip within the tolerance.
         moved = jnp.diff(counted, axis=0, prepend=counted[:1])
-        moved = jnp.where((moved < 0) & (moved > -100 * (atol + solver.rtol * jnp.abs(counted))), 0.0, moved)
+        moved = jnp.where((moved < 0) & (moved > -DIP * (atol + solver.rtol * jnp.abs(counted))), 0.0, moved)
         sign, least = extremes.min(axis=0)
-        health = Health(jnp.zeros(()), sign * (times[1] - times[0]), jnp.where(least > -100 * atol, 0.0, least))
-        final = _tidy(last[places], people)[: system.size]
-        trajectory = Trajectory(jnp.concatenate([moved, sampled], axis=1), final, health)
-        return trajectory, solution.result == diffrax.RESULTS.successful
+        health = Health(jnp.zeros(()), sign * (times[1] - times[0]), jnp.where(least > -DIP * atol, 0.0, least))
+        series, final = jnp.concatenate([moved, sampled[:, :-1]], axis=1), control.tidied(last[places])[: system.size]
+        return Trajectory(series, final, health, solution.result == diffrax.RESULTS.successful, sampled[:, -1])
 
-    def _controller(self, atol: Array, stops: Array, parameters: Mapping[str, Array]) -> Any:
+    def _controller(self, atol: Array, stops: Array, longest_step: Array) -> Any:
         controller = _Controller(
             rtol=self._solver.rtol,
             atol=atol,
-            dtmax=jnp.minimum(self._timing.longest_step(jax.lax.stop_gradient(parameters)), self._longest_step),
+            dtmax=longest_step,
             norm=_largest,
             followed=np.isin(self._order, self._system.spreaders),
-            shortest=_SHORTEST_RELATIVE_STEP * float(np.abs(self._times).max()),
+            shortest=self._control.shortest_relative_step,
         )
         return diffrax.ClipStepSizeController(controller, jump_ts=stops) if len(stops) else controller
 
@@ -119,11 +114,6 @@ def _implicit(population: Array, jumps: bool) -> diffrax.AbstractSolver:
     # Kvaerno5 evaluates the rates beyond the end of its step, where it would see a jump early.
     method = diffrax.Kvaerno3 if jumps else diffrax.Kvaerno5
     return method(root_finder=optimistix.Chord(rtol=1e-6, atol=1e-7 * population, norm=_largest))
-
-
-def _tidy(state: Array, people: int) -> Array:
-    """A compartment may end up below 0 within the tolerance. By more, the run fails."""
-    return jnp.where((state < 0) & (np.arange(len(state)) < people), 0.0, state)
 
 
 def _largest(errors: Array) -> Array:

@@ -4,7 +4,7 @@ import jax
 
 from compartmental._base.errors import ModelError, suggest
 from compartmental._compile.lower import System
-from compartmental._engines.solvers import Adaptive, FixedStep
+from compartmental._engines.solvers import Adaptive, FixedStep, Stiff
 
 ENGINES = ("auto", "native", "jax")
 
@@ -18,8 +18,10 @@ def choose_engine(system: System, solver: object, wanted: str) -> tuple[str, str
         return "jax", "it was asked for"
     if system.opaque:
         obstacle = f"the JAX function '{system.opaque[0]}' depends on the state"
-    elif isinstance(solver, Adaptive):
-        obstacle = "the solver is adaptive"
+    elif isinstance(solver, Stiff):
+        obstacle = "the solver is implicit"
+    elif isinstance(solver, Adaptive) and (closed := system.by_stretch.step.program.opaque):
+        obstacle = f"the solver is adaptive, and the JAX function '{closed[0]}' of time is not a plain formula"
     elif wanted == "auto" and jax.default_backend() != "cpu":
         obstacle = f"JAX is using a {jax.default_backend()}"
     else:

@@ -23,8 +23,7 @@ class Grid:
     outputs: np.ndarray
 
     @classmethod
-    def over(cls, times: np.ndarray, breaks: np.ndarray, solver: FixedStep, splits: int = 1) -> "Grid":
-        """Each stretch between output times and breaks has at least `splits` steps, however short it is."""
+    def over(cls, times: np.ndarray, breaks: np.ndarray, solver: FixedStep) -> "Grid":
         check_size((times[-1] - times[0]) / solver.step, MOST_STEPS, "steps", "Use a longer step, or Stiff().")
         close = _INSIDE * min(solver.step, times[1] - times[0])
         breaks = np.unique(breaks[(breaks > times[0]) & (breaks < times[-1])])
@@ -35,7 +34,7 @@ class Grid:
             & (np.diff(breaks, prepend=-np.inf) > close)
         )
         stops = np.union1d(times, breaks[apart])
-        counts = np.ceil(np.diff(stops) / solver.step - 1e-7).astype(int).clip(min=splits)
+        counts = np.ceil(np.diff(stops) / solver.step - 1e-7).astype(int).clip(min=1)
         firsts = np.concatenate([[0], counts.cumsum()])
         boundaries = np.interp(np.arange(firsts[-1] + 1), firsts, stops)
         return cls(solver, boundaries, firsts[np.searchsorted(stops, times)])

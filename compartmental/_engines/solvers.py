@@ -50,7 +50,7 @@ class RK4(FixedStep):
 
 @dataclass(frozen=True, kw_only=True)
 class Adaptive:
-    """Steps that adapt to keep each one's error within the tolerances (diffrax's Tsit5). It runs on JAX.
+    """Steps that adapt to keep each one's error within the tolerances (Tsitouras's pair of orders 5 and 4).
 
     `atol` is in people; by default it is `rtol` times a millionth of the initial population, or of 1 if that is 0.
     Compartments that drive a rate, such as the infectious, are held to `rtol` however few are in them.

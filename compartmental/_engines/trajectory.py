@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from compartmental._base.arrays import Array
 from compartmental._compile.inputs import Feed
 
 # Below this, floats run out, and a number of people cannot be followed.
-VANISHED = 1e-280
+VANISHED = 1e-290
 
 
 class Health(NamedTuple):
@@ -21,9 +23,16 @@ class Trajectory(NamedTuple):
     series: Array  # (saved times, columns): the counters, then the sampled values
     final: Array  # the last state
     health: Health
+    finished: Array = np.True_  # whether the solver got to the end
+    infected: Array = np.zeros(0)  # from an adaptive solver: the spreaders' total at each saved time
 
 
 class Run(NamedTuple):
     initial: Array
     step: Feed
     sample: Feed
+
+    @property
+    def feeds(self) -> tuple[Array, ...]:
+        """The inputs that can differ between runs."""
+        return self.step.constants, self.step.varying, self.sample.constants, self.sample.varying

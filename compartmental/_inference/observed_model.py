@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from compartmental._base.errors import InputError, ModelError, SolveError
-from compartmental._engines.solvers import FixedStep, Solver, Stiff
+from compartmental._base.errors import InputError
 from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import Binding, latest, moments_of, time_positions
 from compartmental._observation.limit import Limit, excess
 from compartmental._observation.targets import Target
-from compartmental._run.automatic import Chooser
+from compartmental._run.automatic import coarsest
 from compartmental._run.batch import run_batch, step_too_long
 from compartmental._run.job import Job, check_options, plan
 from compartmental._run.parameters import Draws, read_draws
@@ -50,7 +49,10 @@ class ObservedModel:
             if "end" not in given:
                 given["end"] = latest(moments_of(targets, limits))
             job = plan(compiler_of(model), outputs=self._outputs, **given)
-            model = Simulator(replace(job, solver=job.solver or _solver_for(job, prior_draws(_PILOT_DRAWS))))
+            if job.solver is None:
+                pilots = list(_own_draws(job, prior_draws(_PILOT_DRAWS)))
+                job = replace(job, solver=coarsest(replace(job, engine="auto"), pilots, lenient=True))
+            model = Simulator(job)
         elif options:
             raise InputError(
                 f"The model is compiled already, so '{min(options)}' cannot be set. Pass the Model itself."
@@ -98,18 +100,3 @@ class ObservedModel:
 def _own_draws(job: Job, draws: Values) -> Draws:
     declared, count = job.compiler.parameters, len(next(iter(draws.values())))
     return read_draws(declared, {name: values for name, values in draws.items() if name in declared}, count)
-
-
-def _solver_for(job: Job, draws: Values) -> Solver:
-    """The finest that any of the draws needs. A draw that no solver can run says nothing of the step."""
-    chooser, solvers, errors = Chooser(replace(job, engine="auto")), [], []
-    for values in _own_draws(job, draws):
-        try:
-            solvers.append(chooser.coarsest([values]))
-        except (ModelError, SolveError) as error:
-            errors.append(error)
-    if not solvers:
-        raise errors[0]
-    if adaptive := [solver for solver in solvers if not isinstance(solver, FixedStep)]:
-        return Stiff() if Stiff() in adaptive else adaptive[0]
-    return min((solver for solver in solvers if isinstance(solver, FixedStep)), key=lambda solver: solver.step)

@@ -1,12 +1,12 @@
-"""Choosing a solver: RK4 with its step halved until the answer stops changing, or else an adaptive one."""
+"""Choosing a solver: for one run when none is named, and the longest fixed step for many."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from compartmental._base.errors import ModelError, SolveError
 from compartmental._base.limits import MOST_STEPS, MOST_VALUES
-from compartmental._compile.timing import timing_of
 from compartmental._engines.choice import choose_engine
 from compartmental._engines.solvers import RK4, Adaptive, Solver, Stiff
 from compartmental._run.continuing import Ending
@@ -14,126 +14,111 @@ from compartmental._run.job import Job
 from compartmental._run.parameters import read_numbers
 from compartmental._run.result import Result
 from compartmental._run.runner import Attempt, Values
-from compartmental._run.saving import Saving
 from compartmental._run.status import Status
 from compartmental._run.underflow import LOST
 
-TOLERANCE = 1e-6  # as a share of each series' peak
+_TOLERANCE = 1e-6  # as a share of each series' peak
 _RELATIVE = 100  # times the tolerance, for a compartment that drives a rate, as a share of its own last size
 _NEGLIGIBLE_PEAK = 1e-7  # as a share of the population
+_LEAST_RTOL = 1e-13
 
-# Past these, an adaptive solver is likely to be quicker than a still shorter step.
+_PATIENT = Adaptive(max_steps=1_000_000)  # on the native engine, still quicker than compiling Stiff
+_IMPATIENT = Adaptive(max_steps=10_000)  # on the JAX engine, for a rate that may switch back and forth
+_MOST_COMPARTMENTS_IMPLICIT = 3_000
+
+# Past these, a still shorter fixed step is not worth trying.
 _MOST_STEPS, _MOST_WORK, _HALVINGS_ALWAYS_TRIED = 400_000, 3e9, 5
 _FIRST_STEPS, _MOST_FIRST_STEPS = 32, 50_000
 _SLOW_DAYS = 28  # outputs this far apart suggest slow rates, so long steps are tried first
-_MOST_COMPARTMENTS_IMPLICIT = 3_000
-_MOST_STEPS_WITH_SWITCHES = 10_000
-_FAILURES_TRIED = 4
-# Of step x rate out of a compartment: past the first it could turn negative, and past the second the model is stiff.
-_SHORT_UP_TO, _STIFF_ABOVE = 1.0, 0.1
 
 
 def run_once(job: Job, parameters: Values | None, after: Ending | None = None) -> Result:
     values = read_numbers(job.compiler.parameters, parameters)
     initial, before = (None, None) if after is None else (after.state_for(job.system), after.pasts)
     if job.solver is None:
-        attempt = Chooser(job).run(values, initial)
+        attempt = best_attempt(job, values, initial)
     else:
         attempt = job.runner(job.solver).attempt(values, initial)
     return attempt.result(before)
 
 
-class Chooser:
-    def __init__(self, job: Job) -> None:
-        self._job, self._system = job, job.system
-        self._timing = timing_of(self._system.step.inputs, job.period)
-        self._is_native = choose_engine(self._system, RK4(), job.engine)[0] == "native"
+def can_adapt(job: Job) -> bool:
+    """Whether `Adaptive` runs on the engine that was asked for."""
+    return job.engine != "native" or _is_native(job, Adaptive())
 
-    def run(self, values: Values, initial: np.ndarray | None = None, tolerance: float = TOLERANCE) -> Attempt:
-        """The first run that is within the tolerance; or, if none is, the one that best shows what went wrong."""
-        stops, longest_step = self._timing.of_run(values)
-        stops = stops if self._timing.moves else ()
-        saved = Saving(self._system, self._job.period, None).interval
-        steps = self._steps(min(longest_step, saved * (1 + 1e-9)))
-        is_stiff = False
-        if self._is_native and steps:
-            attempt, is_final = self._halve(steps, stops, values, initial, tolerance)
-            if is_final:
-                return attempt
-            is_stiff = attempt.status == Status.TOO_FAST or attempt.trajectory.health.fastest_exit > _STIFF_ABOVE
-        if self._system.switches:
-            attempt = self._job.runner(Adaptive(max_steps=_MOST_STEPS_WITH_SWITCHES)).attempt(values, initial)
-            if attempt.status == Status.INACCURATE:
-                attempt = self._finest(stops, values, initial)
-            if attempt.status != Status.TOO_FAST:
-                return attempt
-            is_stiff = True
-        for solver in self._adaptive_solvers(is_stiff):
-            attempt = self._job.runner(solver).attempt(values, initial)
-            if attempt.status != Status.INACCURATE:
-                break
-        return attempt
 
-    def coarsest(self, parameter_sets: Sequence[Values], tolerance: float = 1e-4) -> Solver:
-        """The solver for a simulator, which does not scan each run."""
-        truths = [self.run(values, None, max(tolerance / 10, min(tolerance, TOLERANCE))) for values in parameter_sets]
-        for truth in truths:
-            truth.check()
-        can_step = self._is_native and not self._timing.unfollowed
-        for step in self._steps(2 * self._timing.of_every_run.longest_step) if can_step else ():
-            runner = self._job.runner(RK4(step))
+def best_attempt(job: Job, values: Values, initial: np.ndarray | None = None) -> Attempt:
+    """A run by the first solver that gets to the end; or, if none does, the one that best shows what went wrong."""
+    if not can_adapt(job):
+        return _finest(job, values, initial)
+    is_native, switches = _is_native(job, Adaptive()), job.system.switches
+    attempt = job.runner(_IMPATIENT if switches and not is_native else Adaptive()).attempt(values, initial)
+    if attempt.status == Status.INACCURATE and switches:
+        attempt = _finest(job, values, initial)
+    further = [_PATIENT] if is_native else []
+    if job.system.size <= _MOST_COMPARTMENTS_IMPLICIT and job.engine != "native":
+        further.append(Stiff())
+    for solver in further:
+        if attempt.status in (Status.INACCURATE, Status.TOO_FAST):
+            attempt = job.runner(solver).attempt(values, initial)
+    return attempt
+
+
+def coarsest(job: Job, parameter_sets: Sequence[Values], tolerance: float = 1e-4, lenient: bool = False) -> Solver:
+    """The solver for a simulator. With `lenient`, values that no solver can run are passed over, unless all are."""
+    truths, errors = [], []
+    for values in parameter_sets:
+        try:
+            truths.append(_truth(job, values, tolerance))
+        except (ModelError, SolveError) as error:
+            errors.append(error)
+    if errors and not (lenient and truths):
+        raise errors[0]
+    if _is_native(job, RK4()) and not job.timing.unfollowed:
+        for step in _steps(job, 2 * job.timing.of_every_run.longest_step):
+            runner = job.runner(RK4(step))
             if all(error_of(runner.attempt(truth.parameters), truth) <= tolerance for truth in truths):
                 return runner.solver
-        return Stiff() if any(isinstance(truth.runner.solver, Stiff) for truth in truths) else Adaptive()
+    solvers = [truth.runner.solver for truth in truths]
+    return next((solver for solver in (Stiff(), _PATIENT) if solver in solvers), Adaptive())
 
-    def _halve(
-        self, steps: list[float], stops: tuple[float, ...], values: Values, initial: np.ndarray | None, tolerance: float
-    ) -> tuple[Attempt, bool]:
-        """The last run, and whether it settles the matter."""
-        coarse, failures = None, 0
-        for step in steps:
-            # Stretches shorter than the step must be halved too, or two runs could agree by being the same.
-            splits = 1 if coarse is None else 2 * coarse.runner.splits
-            fine = self._job.runner(RK4(step), stops, splits).attempt(values, initial)
-            if fine.status == Status.OK and self._system.switches:
-                break  # around a switch RK4 is only of first order, and two steps may agree by chance
-            is_short = fine.trajectory.health.fastest_exit <= _SHORT_UP_TO
-            if coarse is not None and is_short and error_of(coarse, fine) <= tolerance:
-                return fine, True
-            coarse = fine if fine.status == Status.OK else None
-            # A failure that outlasts several halvings lies in the model, not in the step.
-            failures = failures + 1 if fine.status not in (Status.OK, Status.TOO_FAST) and is_short else 0
-            if failures == _FAILURES_TRIED:
-                return fine, True
-        return fine, False
 
-    def _finest(self, stops: tuple[float, ...], values: Values, initial: np.ndarray | None) -> Attempt:
-        """For a rate that switches back and forth, which holds an adaptive solver to ever shorter steps."""
-        shortest = self._steps(np.inf)[-3:]
-        *coarser, fine = (self._job.runner(RK4(step), stops).attempt(values, initial) for step in shortest)
-        error = max((error_of(each, fine) for each in coarser), default=np.inf)
-        if fine.status != Status.OK or error <= TOLERANCE:
-            return fine
-        doubt = f"a rate switches back and forth with the state, so errors are about {error:.0e} of each peak."
-        return fine._replace(doubts=(doubt,))
+def _truth(job: Job, values: Values, tolerance: float) -> Attempt:
+    attempt = best_attempt(job, values)
+    if tolerance < 10 * _TOLERANCE and attempt.runner.solver in (Adaptive(), _PATIENT):
+        strict = Adaptive(rtol=max(tolerance / 1000, _LEAST_RTOL), max_steps=_PATIENT.max_steps)
+        attempt = job.runner(strict).attempt(values)
+    attempt.check()
+    return attempt
 
-    def _adaptive_solvers(self, is_stiff: bool) -> list[Adaptive]:
-        if self._system.size > _MOST_COMPARTMENTS_IMPLICIT:
-            return [Adaptive()]
-        return [Stiff()] if is_stiff else [Adaptive(), Stiff()]
 
-    def _steps(self, longest: float) -> list[float]:
-        """Each half of the one before, for as long as that is worth it."""
-        period, step_program = self._job.period, self._system.step
-        day, span = period.calendar.day, period.span
-        usual = max(min(day, span / _FIRST_STEPS), span / _MOST_FIRST_STEPS)
-        first = span / _FIRST_STEPS if period.every >= _SLOW_DAYS * day else usual
-        step = period.every / math.ceil(period.every / first - 1e-9)
-        worthwhile = min(_MOST_STEPS, _MOST_WORK / step_program.program.work)
-        always_tried = 2**_HALVINGS_ALWAYS_TRIED * span / min(step, usual)
-        possible = min(MOST_STEPS, MOST_VALUES / (3 * step_program.inputs.width + 1))
-        halvings = math.floor(math.log2(min(possible, max(worthwhile, always_tried)) * step / span) + 1e-9)
-        return [each for each in (step / 2**count for count in range(halvings + 1)) if each <= longest]
+def _is_native(job: Job, solver: Solver) -> bool:
+    return choose_engine(job.system, solver, "auto" if job.engine == "native" else job.engine)[0] == "native"
+
+
+def _finest(job: Job, values: Values, initial: np.ndarray | None) -> Attempt:
+    """The shortest fixed step that is affordable. A rate that switches back and forth stalls an adaptive solver."""
+    stops = job.timing.of_run(values).stops if job.timing.moves else ()
+    *coarser, fine = (job.runner(RK4(step), stops).attempt(values, initial) for step in _steps(job, np.inf)[-3:])
+    error = max((error_of(each, fine) for each in coarser), default=np.inf)
+    if fine.status != Status.OK or error <= _TOLERANCE:
+        return fine
+    cause = "a rate switches back and forth with the state" if job.system.switches else "no fixed step is short enough"
+    return fine._replace(doubts=(f"{cause}, so errors are about {error:.0e} of each peak.",))
+
+
+def _steps(job: Job, longest: float) -> list[float]:
+    """Each half of the one before, for as long as that is worth it."""
+    period, step_program = job.period, job.system.step
+    day, span = period.calendar.day, period.span
+    usual = max(min(day, span / _FIRST_STEPS), span / _MOST_FIRST_STEPS)
+    first = span / _FIRST_STEPS if period.every >= _SLOW_DAYS * day else usual
+    step = period.every / math.ceil(period.every / first - 1e-9)
+    worthwhile = min(_MOST_STEPS, _MOST_WORK / step_program.program.work)
+    always_tried = 2**_HALVINGS_ALWAYS_TRIED * span / min(step, usual)
+    possible = min(MOST_STEPS, MOST_VALUES / (3 * step_program.inputs.width + 1))
+    halvings = math.floor(math.log2(min(possible, max(worthwhile, always_tried)) * step / span) + 1e-9)
+    return [each for each in (step / 2**count for count in range(halvings + 1)) if each <= longest]
 
 
 def error_of(coarse: Attempt, fine: Attempt) -> float:
@@ -146,12 +131,12 @@ def error_of(coarse: Attempt, fine: Attempt) -> float:
     followed = spreaders[final[spreaders] > LOST]
     errors = [moved.max() / population, np.max(moved[followed] / final[followed], initial=0) / _RELATIVE]
     rough, exact = (each.runner.outputs.solved(each.parameters, each.trajectory.series)[0] for each in (coarse, fine))
-    errors += [errors_in(rough[node], exact[node], _NEGLIGIBLE_PEAK * population).max() for node in exact]
+    errors += [_errors_in(rough[node], exact[node], _NEGLIGIBLE_PEAK * population).max() for node in exact]
     return float(np.max(errors))
 
 
-def errors_in(rough: np.ndarray, exact: np.ndarray, least_peak: float = 1e-300, time_axis: int = 0) -> np.ndarray:
+def _errors_in(rough: np.ndarray, exact: np.ndarray, least_peak: float) -> np.ndarray:
     """The largest difference in each series, as a share of its peak. Undefined values are passed over."""
     with np.errstate(invalid="ignore"):
-        peaks = np.fmax.reduce(np.abs(exact), axis=time_axis, initial=0.0) + least_peak
-        return np.fmax.reduce(np.abs(rough - exact), axis=time_axis, initial=0.0) / peaks
+        peaks = np.fmax.reduce(np.abs(exact), initial=0.0) + least_peak
+        return np.fmax.reduce(np.abs(rough - exact), initial=0.0) / peaks

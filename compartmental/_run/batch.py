@@ -18,7 +18,7 @@ from compartmental._base.errors import AccuracyWarning, InputError, ModelError, 
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._engines.solvers import RK4, Adaptive, Euler
 from compartmental._run import underflow
-from compartmental._run.automatic import TOLERANCE, Chooser, errors_in
+from compartmental._run.automatic import best_attempt, can_adapt
 from compartmental._run.job import Job
 from compartmental._run.outputs import axes_of
 from compartmental._run.parameters import Draws
@@ -27,7 +27,7 @@ from compartmental._run.runner import Attempt, Runner, Solution, Values
 from compartmental._run.status import Status, warn_of_failures
 from compartmental._run.stochastic import StochasticRunner, stochastic_runner
 
-_PILOT_DRAWS = 4
+_PILOT_DRAWS = 8
 _NOTABLE_ERROR = 0.005  # as a share of an output's peak
 _DRAWS_IN_A_TASK = 256  # it is fixed, because results must not depend on the workers
 
@@ -74,7 +74,7 @@ def run_batch(
     shape = tuple(map(len, axes.values()))
     outputs = {name: series.reshape(*shape, *series.shape[1:]) for name, series in whole.solution.outputs.items()}
     solvers = tuple(dict.fromkeys(whole.solvers))
-    solver = solvers if job.solver is not None and len(solvers) > 1 else solvers[0]
+    solver = solvers if job.solver is not None and len(solvers) > 1 else solvers[-1]
     return method.runner().labelled(outputs, solver, status=whole.solution.status.reshape(shape), _leading=axes)
 
 
@@ -89,7 +89,7 @@ def step_too_long(job: Job, draws: Draws) -> str | None:
         return None
     half = replace(job.solver, step=min(job.solver.step, job.period.every) / 2)
     errors = dict.fromkeys(job.outputs, 0.0)
-    for values in draws.spread(2 * _PILOT_DRAWS):
+    for values in draws.spread(_PILOT_DRAWS):
         rough, fine = (job.runner(solver).solve(values).outputs for solver in (job.solver, half))
         for name in errors:
             peak = np.nanmax(np.abs(fine[name]), initial=0) or 1
@@ -113,19 +113,17 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class _Method:
-    """How all the draws of a job are solved. With `is_chosen`, its solver was chosen and must prove accurate."""
+    """How all the draws of a job are solved."""
 
     job: Job
     count: int
     seed: int = 0
-    is_chosen: bool = False
-    splits: int = 1
     one_by_one: bool = False
 
     def runner(self) -> Runner | StochasticRunner:
         if self.job.is_stochastic:
             return stochastic_runner(self.job.system, self.job.period, self.job.solver)
-        return self.job.runner(self.job.solver, (), self.splits)
+        return self.job.runner(self.job.solver)
 
     @functools.cached_property
     def batch_size(self) -> int:
@@ -159,21 +157,7 @@ class _Method:
             part.doubts.append(underflow.MESSAGE)
         if isinstance(runner.solver, Euler) or not getattr(runner.solver, "strict", True):
             return np.zeros(batch.count, dtype=bool)  # a difference equation has no finer step
-        doubtful = solution.status != Status.OK
-        if self.is_chosen and isinstance(runner.solver, RK4):
-            doubtful |= self._is_inaccurate(runner, runner.solver.step, batch, solution)
-        return doubtful & (solution.status != Status.BAD_INPUT)
-
-    def _is_inaccurate(self, runner: Runner, step: float, batch: Draws, solution: Solution) -> np.ndarray:
-        """Which draws change at twice the step, or have jumps and peaks that the steps were not laid for."""
-        rough, *_ = self.job.runner(RK4(2 * step), (), max(1, self.splits // 2)).solve_batch(batch.values, batch.count)
-        inaccurate = rough.status != Status.OK
-        for name, series in solution.outputs.items():
-            errors = errors_in(rough.outputs[name], series, time_axis=1)
-            inaccurate |= (errors > TOLERANCE).reshape(batch.count, -1).any(axis=1)
-        if runner.timing.moves:
-            inaccurate |= np.array([not _is_foreseen(runner, values, 2 * step) for values in batch])
-        return inaccurate
+        return ~np.isin(solution.status, [Status.OK, Status.BAD_INPUT])
 
     def _is_any_lost(self, batch: Draws, by_draw: list[np.ndarray], final: np.ndarray) -> bool:
         system, period = self.job.system, self.job.period
@@ -197,33 +181,18 @@ class _Method:
 
 
 def _method_for(job: Job, draws: Draws, seed: int) -> _Method:
-    """Without a solver, all draws take the one that a few of them need."""
+    """Without a solver they are adaptive. Jumps that only a scan of each draw can find rule out a batch."""
     if job.solver is not None:
         return _Method(job, draws.count, seed)
-    attempts = (_try(job, values) for values in draws.spread(_PILOT_DRAWS))
-    pilots = [each.runner for each in attempts if each is not None and each.status == Status.OK]
-    stepped = [runner for runner in pilots if isinstance(runner.solver, RK4)]
-    if not stepped or job.system.switches:
-        solver = pilots[0].solver if pilots else RK4(job.period.every) if job.engine == "native" else Adaptive()
-        return _Method(replace(job, solver=solver), draws.count, one_by_one=True)
-    finest = min(stepped, key=lambda runner: runner.solver.step)  # type: ignore[union-attr]
-    splits = max(runner.splits for runner in stepped)
-    stops_move = not _is_foreseen(finest, draws[0], 0.0)
-    return _Method(
-        replace(job, solver=finest.solver), draws.count, is_chosen=True, splits=splits, one_by_one=stops_move
-    )
-
-
-def _is_foreseen(runner: Runner, values: Values, step: float) -> bool:
-    """Whether steps that are laid for every run suit these values."""
-    stops, longest_step = runner.timing.of_run(values)
-    return len(stops) == len(runner.timing.of_every_run.stops) and step <= longest_step
+    if not can_adapt(job):
+        return _Method(replace(job, solver=RK4(job.period.every)), draws.count, one_by_one=True)
+    return _Method(replace(job, solver=Adaptive()), draws.count, one_by_one=bool(job.timing.unfollowed))
 
 
 def _try(job: Job, values: Values) -> Attempt | None:
     """None if the values are refused."""
     with contextlib.suppress(ModelError):
-        return Chooser(job).run(values)
+        return best_attempt(job, values)
     return None
 
 

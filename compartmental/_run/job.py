@@ -10,7 +10,7 @@ from compartmental._base.calendar import TimeLike
 from compartmental._base.errors import AccuracyWarning, ModelError, ModelWarning, suggest, warn
 from compartmental._base.period import Period
 from compartmental._compile.lower import System
-from compartmental._compile.timing import timing_of
+from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare import history
 from compartmental._declare.expressions import History, walk
 from compartmental._engines.solvers import Solver
@@ -42,6 +42,10 @@ class Job:
         return self.compiler.system(self.period.calendar, self.outputs)
 
     @property
+    def timing(self) -> Timing:
+        return timing_of(self.system.step.inputs, self.period)
+
+    @property
     def is_stochastic(self) -> bool:
         return isinstance(self.solver, Stochastic)
 
@@ -60,10 +64,10 @@ class Job:
             "solver": self.solver,
         }
 
-    def runner(self, solver: AnySolver, stops: tuple[float, ...] = (), splits: int = 1) -> Runner:
+    def runner(self, solver: AnySolver, stops: tuple[float, ...] = ()) -> Runner:
         # Stops that one set of values has are no use to the next, so they are not kept.
         make: Any = Runner if stops else self.compiler.runner
-        return make(self.system, self.period, solver, self.engine, stops, splits)
+        return make(self.system, self.period, solver, self.engine, stops)
 
     def for_parameters(self, parameters: object) -> "Job":
         """The same job. If the parameters are a fit, it warns of what would make their meaning differ."""
@@ -91,7 +95,7 @@ class Job:
         step = getattr(self.solver, "step", None)
         if step is None or not getattr(self.solver, "strict", True):
             return
-        timing = timing_of(self.system.step.inputs, self.period)
+        timing = self.timing
         quickest = 2 * timing.of_every_run.longest_step
         if min(step, self.period.every) > quickest:
             warn(

@@ -1,5 +1,6 @@
 """A lowered model joined to one period, solver and engine."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from compartmental._compile.timing import timing_of
 from compartmental._declare.expressions import Moments
 from compartmental._engines.choice import choose_engine
 from compartmental._engines.grid import Grid, distinct_nodes
+from compartmental._engines.native.adaptive import NativeAdaptive
 from compartmental._engines.native.engine import NativeEngine
 from compartmental._engines.solvers import RK4, Adaptive, Solver
 from compartmental._engines.stepping import JaxEngine
@@ -35,6 +37,7 @@ Values = Mapping[str, Array]
 _FEW_RUNS, _MANY_RUNS = 16, 128
 MOST_VALUES_AT_ONCE = 4_000_000
 _STEPS_RETRACED = 2_000
+_TIMES_CHECKED = 64
 
 
 class Solution(NamedTuple):
@@ -58,13 +61,12 @@ class Attempt(NamedTuple):
         """A failure raises an error that names its cause."""
         if self.status != Status.OK:
             runner, status = self.runner, Status(int(self.status))
-            grid = runner.grid or Grid.over(runner.period.times, np.empty(0), RK4(runner.period.span / _STEPS_RETRACED))
-            raise diagnose.explain(runner.system, runner.solver, grid, self.parameters, self.initial, status)
+            raise diagnose.explain(runner.system, runner.solver, runner.grid, self.parameters, self.initial, status)
 
     def all_doubts(self) -> tuple[str, ...]:
-        series, final, _ = self.trajectory
-        system, period = self.runner.system, self.runner.period
-        is_lost = underflow.returns(series) or underflow.could_return(system, period, self.parameters, final)
+        trajectory, system, period = self.trajectory, self.runner.system, self.runner.period
+        sank_and_rose = any(underflow.returns(each) for each in (trajectory.series, trajectory.infected))
+        is_lost = sank_and_rose or underflow.could_return(system, period, self.parameters, trajectory.final)
         return (*self.doubts, underflow.MESSAGE) if is_lost else self.doubts
 
     def warn_of_doubts(self) -> None:
@@ -102,32 +104,33 @@ class BaseRunner:
 class Runner(BaseRunner):
     """Its methods take parameters that have been read already.
 
-    Fixed steps end at the stops that every run has, and at any further `stops`. `splits` is as for a `Grid`.
+    Fixed steps end at the stops that every run has, and at any further `stops`.
     """
 
     def __init__(
-        self,
-        system: System,
-        period: Period,
-        solver: Solver,
-        engine: str,
-        stops: tuple[float, ...] = (),
-        splits: int = 1,
+        self, system: System, period: Period, solver: Solver, engine: str, stops: tuple[float, ...] = ()
     ) -> None:
         self.engine, self.engine_reason = choose_engine(system, solver, engine)
         super().__init__(system, period, solver)
-        self.solver, self.splits, self.grid = solver, splits, None
+        self.solver, self._stops = solver, stops
         if not isinstance(solver, Adaptive):
-            self.grid = Grid.over(self.saved_times, np.array(self.timing.of_every_run.stops + stops), solver, splits)
             size = len(self.grid.lengths) * len(distinct_nodes(solver)) * system.step.inputs.width
             check_size(size, MOST_VALUES, "values of time functions", "Use a longer step, or Adaptive().")
         saved = Moments(self.saved_times)
-        self._step = Feeder(system.step.inputs, saved if self.grid is None else self.grid.moments())
+        self._step = Feeder(system.step.inputs, self._checked_moments())
         self._sample = Feeder(system.sample.inputs, saved)
         self._requirements = Evaluation((condition for condition, _ in system.requirements), saved)
         self._integrate = self._make_engine()
         self.solve_traced = jax.jit(self.solve)
         self._solve_rows = jax.jit(jax.vmap(self._solve_row))
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        """The steps. An adaptive run that fails is retraced on these."""
+        stops = np.array(self.timing.of_every_run.stops + self._stops)
+        if isinstance(self.solver, Adaptive):
+            return Grid.over(self.period.times, stops, RK4(self.period.span / _STEPS_RETRACED))
+        return Grid.over(self.saved_times, stops, self.solver)
 
     def solve(self, parameters: Values) -> Solution:
         solution, attempt = self._solve(with_gradients_watched(parameters, self.system, self.timing))
@@ -140,10 +143,14 @@ class Runner(BaseRunner):
         start = self.system.start(parameters) if initial is None else initial
         run = Run(start, self._step(parameters), self._sample(parameters))
         if not self._is_valid(parameters, run):
-            # An earlier run may have ended a rounding error below 0.
-            people = start if initial is None else np.maximum(start, 0)
-            diagnose.check_inputs(self.system, [self._step, self._sample], parameters, people)
-        return self._attempt(parameters, run, np.True_)
+            self._check_inputs([self._step, self._sample], parameters, start, initial is not None)
+        attempt = self._attempt(parameters, run, np.True_)
+        if attempt.status != Status.OK and isinstance(self.solver, Adaptive):
+            # The cause may be a rate that is bad only between the moments that were checked.
+            stops = np.array(self.timing.of_run(parameters).stops)
+            times = Grid.over(self.grid.boundaries, stops, RK4(self.period.span)).moments().times
+            self._check_inputs([Feeder(self._step.inputs, Moments(times))], parameters, start, initial is not None)
+        return attempt
 
     def batch_size(self, count: int) -> int:
         """Few sizes serve all numbers of draws, so that little is compiled."""
@@ -154,13 +161,13 @@ class Runner(BaseRunner):
         return _FEW_RUNS if per_run <= MOST_VALUES_AT_ONCE else 1
 
     def solve_batch(self, draws: Values, size: int) -> tuple[Solution, np.ndarray, np.ndarray]:
-        """For each draw: the solution, the last state, and the last series, where an adaptive run has its infected."""
+        """For each draw: the solution, the last state, and the total infected if the solver is adaptive."""
         return jax.tree.map(np.asarray, self._solve_rows(dict(draws), np.arange(size)))
 
     def _solve_row(self, parameters: Values, row: Array) -> tuple[Solution, Array, Array]:
         """The row's number gives a batch its size, even in a model without parameters."""
         solution, attempt = self._solve(parameters)
-        return solution, attempt.trajectory.final, attempt.trajectory.series[:, -1:]
+        return solution, attempt.trajectory.final, attempt.trajectory.infected
 
     def _solve(self, parameters: Values) -> tuple[Solution, Attempt]:
         run = Run(self.system.start(parameters), self._step(parameters), self._sample(parameters))
@@ -170,17 +177,31 @@ class Runner(BaseRunner):
         outputs = {name: namespace(failed, series).where(failed, np.nan, series) for name, series in outputs.items()}
         return Solution(outputs, attempt.status), attempt
 
-    def _make_engine(self) -> Callable[[Run, Values], tuple[Trajectory, Array]]:
-        if self.grid is None:
+    def _make_engine(self) -> Callable[[Run, Values], Trajectory]:
+        system, solver = self.system, self.solver
+        if isinstance(solver, Adaptive) and self.engine == "native":
+            return NativeAdaptive(system, self.saved_times, solver, self.timing, self._sample)
+        if isinstance(solver, Adaptive):
             from compartmental._engines.adaptive import AdaptiveEngine  # diffrax is slow to import
 
-            return jax.jit(AdaptiveEngine(self.system, self.saved_times, self.solver, self.timing))  # type: ignore[arg-type]
+            return AdaptiveEngine(system, self.saved_times, solver, self.timing)
         engine: Callable[[Run], Trajectory]
         if self.engine == "native":
-            engine = NativeEngine(self.system.stepped, self.grid, self._step.fixed, self._sample.fixed)
+            engine = NativeEngine(system.stepped, self.grid, self._step.fixed, self._sample.fixed)
         else:
-            engine = jax.jit(JaxEngine(self.system.stepped, self.grid))
-        return lambda run, parameters: (engine(run), np.True_)
+            engine = jax.jit(JaxEngine(system.stepped, self.grid))
+        return lambda run, parameters: engine(run)
+
+    def _checked_moments(self) -> Moments:
+        """At which the rates are checked before a solve. The native adaptive solver watches them at each step too."""
+        if not isinstance(self.solver, Adaptive):
+            return self.grid.moments()
+        stride = -(-len(self.saved_times) // _TIMES_CHECKED) if self.engine == "native" else 1
+        return Moments(self.saved_times[::stride])
+
+    def _check_inputs(self, feeders: list[Feeder], parameters: Values, start: np.ndarray, is_continued: bool) -> None:
+        # An earlier run may have ended a rounding error below 0.
+        diagnose.check_inputs(self.system, feeders, parameters, np.maximum(start, 0) if is_continued else start)
 
     def _is_valid(self, parameters: Values, run: Run) -> Array:
         conditions = [is_amount(run.initial), *(value == value for value in parameters.values())]
@@ -194,8 +215,8 @@ class Runner(BaseRunner):
         return valid & jnp.concatenate(traced).all() if traced else valid
 
     def _attempt(self, parameters: Values, run: Run, valid: Array) -> Attempt:
-        trajectory, finished = self._integrate(run, parameters)
+        trajectory = self._integrate(run, parameters)
         if self.engine == "jax" and not isinstance(trajectory.final, jax.core.Tracer):
-            trajectory, finished = jax.tree.map(np.asarray, (trajectory, finished))
-        status = status_of(trajectory, self.solver, self.system.graph.layout.size, run.initial, valid, finished)
+            trajectory = jax.tree.map(np.asarray, trajectory)
+        status = status_of(trajectory, self.solver, self.system.graph.layout.size, run.initial, valid)
         return Attempt(self, parameters, run.initial, trajectory, status)

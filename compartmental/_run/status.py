@@ -45,19 +45,18 @@ def is_amount(values: Array) -> Array:
     return (values >= 0) & (values < np.inf)
 
 
-def status_of(
-    trajectory: Trajectory, solver: Solver, people: int, initial: Array, valid: Array, finished: Array
-) -> Array:
-    xp, health, final = namespace(trajectory.final, valid, finished), trajectory.health, trajectory.final[:people]
+def status_of(trajectory: Trajectory, solver: Solver, people: int, initial: Array, valid: Array) -> Array:
+    xp, health, final = namespace(trajectory.final, valid), trajectory.health, trajectory.final[:people]
     with np.errstate(invalid="ignore", over="ignore"):
         population = final.sum()
         floor = -NEGLIGIBLE * xp.maximum(initial[:people].sum(), population)
     is_strict = not isinstance(solver, FixedStep) or solver.strict
-    negative = (health.least_amount < -NEGLIGIBLE) | (health.least_people < floor) | (final.min() < floor)
+    negative_rate = health.least_amount < -NEGLIGIBLE
+    negative = negative_rate | (health.least_people < floor) | (final.min() < floor)
     failures = {
         Status.BAD_INPUT: ~valid,
         Status.TOO_FAST: isinstance(solver, FixedStep) and solver._is_too_fast(health.fastest_exit),
-        Status.INACCURATE: ~finished,
+        Status.INACCURATE: ~trajectory.finished & ~negative_rate,
         Status.NOT_FINITE: ~xp.isfinite(population),
         Status.NEGATIVE: is_strict and negative,
     }

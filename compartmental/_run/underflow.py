@@ -17,7 +17,7 @@ _ITERATIONS = 40
 _MOMENTS = 23  # at which growth is measured; a prime, so that a season does not keep in step
 
 MESSAGE = (
-    f"the infected fall below {VANISHED:g}, where no solver can follow them, and could later spread again. The time of "
+    f"the infected fall below {LOST:g}, where no solver can follow them, and could later spread again. The time of "
     "their return is wrong, or it is missed. Add a small Importation, or end the run sooner."
 )
 

@@ -21,7 +21,7 @@ from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._inference.families import quantile
 from compartmental._inference.priors import Priors
 from compartmental._model import Model, compiler_of
-from compartmental._run.automatic import Chooser
+from compartmental._run.automatic import coarsest
 from compartmental._run.batch import run_batch
 from compartmental._run.job import check_options, plan
 from compartmental._run.parameters import parameter_sets, read_draws
@@ -220,7 +220,7 @@ def _runner(model: Any, output: str | None, options: dict[str, Any], pilots: Dra
         raise InputError(
             "Sobol indices need an output that the inputs alone decide, so the solver cannot be stochastic."
         )
-    job = replace(named, solver=named.solver or Chooser(named).coarsest(parameter_sets(compiler.parameters, pilots)))
+    job = replace(named, solver=named.solver or coarsest(named, parameter_sets(compiler.parameters, pilots)))
 
     def run(draws: Draws) -> xr.DataArray:
         result = run_batch(job, read_draws(compiler.parameters, draws), client=client, quiet=True)

@@ -44,17 +44,16 @@ def test_a_draw_that_is_too_fast_for_the_others_step_is_solved_again(call, solve
     np.testing.assert_allclose(left, 100 * np.exp(-rates), rtol=1e-4)
 
 
-def test_a_draw_that_is_stable_but_inaccurate_at_the_chosen_step_is_solved_again():
+def test_one_quick_draw_among_slow_ones_is_as_accurate():
     rates = np.where(np.arange(12) == 5, 1.5, 0.001)
     result = MODEL.run_many({"rate": rates}, end=64)
-    assert rates.max() * result.solver.step > 0.5
     assert_near(result["A"], 100 * np.exp(-np.outer(rates, result.times)))
 
 
 def test_a_result_names_the_solvers_of_draws_that_were_solved_again():
     named, retried = MODEL.run_many({"rate": [0.1, 9]}, end=2, solver=cm.RK4(0.25)).solver
     assert named == cm.RK4(0.25)
-    assert retried.step < 0.25
+    assert retried == cm.Adaptive()
 
 
 def test_a_difference_equation_is_not_solved_again_with_other_steps():

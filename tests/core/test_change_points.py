@@ -23,6 +23,7 @@ SPELLINGS = {
     "distance": (lambda p: abs(T - 5) < p, lambda p: 2 * p),
     "narrow window": (lambda p: p * (abs(T - p) / 0.01 < 1), lambda p: 0.02 * p),
     "inside a function": (lambda p: np.exp(T - p < 0), lambda p: 10 + (np.e - 1) * p),
+    "in a user's function": (lambda p: cm.apply(lambda t, p: jax.numpy.where(t < p, 2, 1), T, p), lambda p: 10 + p),
     "two in a product": (lambda p: (T - p > 0) * (T - 1.1 * p < 0), lambda p: 0.1 * p),
 }
 
@@ -80,7 +81,7 @@ def test_the_gradient_of_an_epidemic_by_its_change_point_is_that_of_scipys_solut
     [
         (T**2 < P**2, 3.3),
         ((T - P) % 4 < 1, 2.3),
-        (cm.apply(lambda time, p: 1.0 * (time < p), T, P), 3.3),
+        (cm.apply(lambda time, p: jax.numpy.array([1.0, 0.0])[(time >= p) * 1], T, P), 3.3),
         (np.floor(cm.linear([0, 10], [0, 10]) / P), 10.2),
     ],
     ids=["square", "cycle", "function", "rounded ramp"],

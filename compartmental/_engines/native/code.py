@@ -1,6 +1,6 @@
 """Writing LLVM IR as text, which is several times quicker than building it from objects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -43,12 +43,25 @@ class Int:
         return Int(self.code, self.code.emit(f"select i1 {self.test('slt', other)}, i64 {self}, i64 {other}"))
 
 
+@dataclass(frozen=True)
+class Count:
+    code: "Function"
+    pointer: str
+
+    @property
+    def now(self) -> Int:
+        return self.code.integer(self.pointer)
+
+
 class Module:
     """Functions in which a real number is a vector of `lanes` doubles, with the tables that they read."""
 
-    def __init__(self, lanes: int, pack: int, inline: bool) -> None:
-        """One run alone fills vectors with a `pack` of neighbouring rows. `inline` holds a tiny model in registers."""
-        self.lanes, self.pack, self.inline = lanes, pack, inline
+    def __init__(self, lanes: int, pack: int, inline: bool, in_step: bool) -> None:
+        """One run alone fills vectors with a `pack` of neighbouring rows. `inline` holds a tiny model in registers.
+
+        Lanes that are `in_step` are all at one time, and share the values that depend on nothing else.
+        """
+        self.lanes, self.pack, self.inline, self.in_step = lanes, pack, inline, in_step
         self.declarations: dict[str, None] = {}
         self.functions: list[Function] = []
         # Numbers and positions stay out of the code, so that models which differ only in them share it.
@@ -103,6 +116,10 @@ class Function:
     def real(self) -> str:
         return vector(self.width)
 
+    @property
+    def flags(self) -> str:
+        return "i1" if self.width == 1 else f"<{self.width} x i1>"
+
     @contextmanager
     def packed(self, rows: int) -> Iterator[None]:
         """Within it, a real holds that many neighbouring rows of one run."""
@@ -136,12 +153,18 @@ class Function:
 
     @contextmanager
     def loop(self, start: Int | int, stop: Int | int) -> Iterator[Int]:
-        counter, test, body, end = self.slot("i64"), self._fresh(), self._fresh(), self._fresh()
-        self.do(f"store i64 {start}, ptr {counter}\nbr label %{test}\n{test}:")
-        index = self.integer(counter)
-        self.do(f"br i1 {index.test('slt', stop)}, label %{body}, label %{end}\n{body}:")
-        yield index
-        self.do(f"store i64 {index + 1}, ptr {counter}\nbr label %{test}\n{end}:")
+        with self.count_while(lambda index: index.test("slt", stop), start) as count:
+            yield count.now
+
+    @contextmanager
+    def count_while(self, condition: Callable[[Int], str], start: Int | int = 0) -> Iterator["Count"]:
+        """A loop that counts its turns. The count can be read after it too."""
+        count, test, body, end = Count(self, self.slot("i64")), self._fresh(), self._fresh(), self._fresh()
+        self.do(f"store i64 {start}, ptr {count.pointer}\nbr label %{test}\n{test}:")
+        index = count.now
+        self.do(f"br i1 {condition(index)}, label %{body}, label %{end}\n{body}:")
+        yield count
+        self.do(f"store i64 {index + 1}, ptr {count.pointer}\nbr label %{test}\n{end}:")
 
     def over(self, start: int, stop: int, unrolled: int = UNROLLED) -> Iterator[Int | int]:
         """Positions for the body of a loop: plain numbers if they are few."""
@@ -238,9 +261,8 @@ class Function:
         return self.emit(f"call {self.real} {function}({', '.join(f'{self.real} {value}' for value in values)})")
 
     def choose(self, comparison: str, a: str, b: str, if_true: str, if_false: str) -> str:
-        flags = "i1" if self.width == 1 else f"<{self.width} x i1>"
         condition = self.emit(f"fcmp {comparison} {self.real} {a}, {b}")
-        return self.emit(f"select {flags} {condition}, {self.real} {if_true}, {self.real} {if_false}")
+        return self.emit(f"select {self.flags} {condition}, {self.real} {if_true}, {self.real} {if_false}")
 
     def extreme(self, comparison: str, a: str, b: str) -> str:
         """The greater ("ogt") or the lesser ("olt"); `b` if either is NaN."""
@@ -262,13 +284,22 @@ class Extreme:
         variable = self._variables[code.width]
         code.store(variable, 0, code.extreme(self._comparison, value, code.load(variable)))
 
+    def take(self) -> str:
+        """The extreme since it was last taken."""
+        code, extremes = self._code, []
+        for width, variable in self._variables.items():
+            value = code.read(vector(width), variable)
+            code.write(vector(width), variable, 0, "zeroinitializer")
+            if width > code.width:
+                extremes += [code.emit(f"extractelement {vector(width)} {value}, i64 {row}") for row in range(width)]
+            else:
+                extremes.append(value)
+        while len(extremes) > 1:
+            extremes = [*extremes[2:], code.extreme(self._comparison, *extremes[:2])]
+        return extremes[0] if extremes else code.constant(0)
+
     def merge_into(self, pointer: str, weight: str) -> None:
         code = self._code
-        for width, variable in self._variables.items():
-            values = [code.read(vector(width), variable)]
-            if width > code.width:
-                values = [code.emit(f"extractelement {vector(width)} {values[0]}, i64 {row}") for row in range(width)]
-            while len(values) > 1:
-                values = [*values[2:], code.extreme(self._comparison, *values[:2])]
-            weighted = code.arithmetic("fmul", code.broadcast(weight), values[0])
+        if self._variables:
+            weighted = code.arithmetic("fmul", code.broadcast(weight), self.take())
             code.store(pointer, 0, code.extreme(self._comparison, weighted, code.load(pointer)))

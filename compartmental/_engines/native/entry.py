@@ -3,8 +3,8 @@
 import os
 import platform
 
+from compartmental._engines.native.block import SIZES
 from compartmental._engines.native.code import Function, Int, Module
-from compartmental._engines.native.loops import SIZES
 
 MOST_THREADS = 256 if os.name == "posix" else 1
 ALIGNMENT = 64

@@ -3,6 +3,7 @@
 import ctypes
 import weakref
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,46 +11,58 @@ import numpy as np
 
 from compartmental._base.arrays import Array, namespace
 from compartmental._compile.step import Stepped
-from compartmental._engines.native import loops, machine
+from compartmental._engines.native import machine
+from compartmental._engines.native.batching import over_batches
+from compartmental._engines.native.block import SIZES, TABLES, Loop
 from compartmental._engines.native.code import UNROLLED, Module
 from compartmental._engines.native.entry import ALIGNMENT, write_entry_points
-from compartmental._engines.solvers import FixedStep
 
 # Starting a thread takes about as long as this many operations.
 _WORK_FOR_A_THREAD = 1_000_000
 _MOST_INLINED = 100
 
+Shapes = Sequence[tuple[int, ...]]
+
+
+class Sizes(NamedTuple):
+    steps: int
+    outputs: int
+    segment: int
+    evaluations: int  # about how many a run takes
+    stretches: int = 0
+
 
 class Kernel:
-    def __init__(self, system: Stepped, solver: type[FixedStep], lanes: int, reverse: bool) -> None:
+    def __init__(self, system: Stepped, loop: Loop, lanes: int) -> None:
         tiny = (
             system.size + system.counters <= UNROLLED
             and system.step.program.work + system.sample.program.work <= _MOST_INLINED
         )
-        module = Module(lanes, machine.lanes() if lanes == 1 else 1, inline=tiny)
-        self._arguments, self._results = loops.REVERSE if reverse else loops.FORWARD
-        self._reals = (loops.write_reverse if reverse else loops.write_forward)(module, system, solver)
-        write_entry_points(module, len(self._arguments), len(self._results))
+        module = Module(lanes, machine.lanes() if lanes == 1 else 1, inline=tiny, in_step=loop.in_step)
+        self._scratch = loop.write(module, system, *loop.options)
+        write_entry_points(module, len(loop.arguments), len(loop.results) + 1)
         self._compiled = machine.compiled(str(module))
         self._tables = {"literals": module.literals.array(), "indices": module.indices.array()}
-        self._lanes, self._work = lanes, system.step.program.work * len(solver._nodes)
-        self._taped_per_step = (system.size + system.counters) * (1 + loops.spare_states(solver)) if reverse else 0
+        self._loop, self._lanes, self._work = loop, lanes, system.step.program.work
 
-    def __call__(self, arrays: Mapping[str, Array], shapes: Sequence[tuple[int, ...]], **sizes: int) -> list[Array]:
-        """`shapes` are those of the results, without the scratch."""
-        blocks = -(-sizes["batch"] // self._lanes)
-        sizes["threads"] = max(
-            1, min(machine.threads(), blocks, blocks * sizes["steps"] * self._work // _WORK_FOR_A_THREAD)
-        )
-        reals = self._reals + self._taped_per_step * (sizes["segment"] + 1)
-        sizes["scratch"] = reals * self._lanes + ALIGNMENT
-        given = {**arrays, **self._tables, "sizes": np.array([sizes[name] for name in loops.SIZES], dtype=np.int64)}
-        arguments = [given[name] for name in self._arguments]
-        shapes = [*shapes, (sizes["threads"], sizes["scratch"])]
+    def __call__(
+        self, shared: Mapping[str, Array], by_run: Sequence[Array], shapes: Shapes, sizes: Sizes
+    ) -> list[Array]:
+        """`shapes` are those of one run's results."""
+        batch, scratch = len(by_run[0]), self._scratch
+        blocks = -(-batch // self._lanes)
+        threads = max(1, min(machine.threads(), blocks, blocks * sizes.evaluations * self._work // _WORK_FOR_A_THREAD))
+        segments = -(-sizes.steps // sizes.segment)
+        reals = scratch.fixed + scratch.for_a_step * sizes.segment + scratch.for_a_segment * segments
+        room = reals * self._lanes + ALIGNMENT
+        numbers = {**sizes._asdict(), "batch": batch, "threads": threads, "scratch": room}
+        given = {**shared, **self._tables, "sizes": np.array([numbers[name] for name in SIZES], dtype=np.int64)}
+        arguments = [*(given[name] for name in (*TABLES, *self._loop.shared)), *by_run]
+        wholes = [*((batch, *shape) for shape in shapes), (threads, room)]
         if namespace(*arguments) is jnp:
-            wanted = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
+            wanted = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in wholes]
             return list(jax.ffi.ffi_call(self._compiled.xla_target, wanted)(*arguments))[:-1]
-        results = [np.empty(shape) for shape in shapes]
+        results = [np.empty(shape) for shape in wholes]
         buffers = [*map(np.ascontiguousarray, arguments), *results]
         self._compiled.launch((ctypes.c_void_p * len(buffers))(*(buffer.ctypes.data for buffer in buffers)))
         return results[:-1]
@@ -58,9 +71,16 @@ class Kernel:
 _KERNELS: weakref.WeakKeyDictionary[Stepped, dict[object, Kernel]] = weakref.WeakKeyDictionary()
 
 
-def kernel_for(system: Stepped, solver: type[FixedStep], batch: int, reverse: bool) -> Kernel:
-    key = (solver, 1 if batch == 1 else machine.lanes(), reverse)
-    known = _KERNELS.setdefault(system, {})
-    if key not in known:
-        known[key] = Kernel(system, *key)
-    return known[key]
+def launch(
+    system: Stepped, loop: Loop, shared: Mapping[str, Array], sizes: Sizes, shapes: Shapes, *by_run: Array
+) -> Sequence[Array]:
+    """The arrays `by_run` start with a batch axis. Under `vmap` they are all solved in one call."""
+
+    def call(*arrays: Array) -> list[Array]:
+        key = (loop, 1 if len(arrays[0]) == 1 else machine.lanes())
+        known = _KERNELS.setdefault(system, {})
+        if key not in known:
+            known[key] = Kernel(system, *key)
+        return known[key](shared, arrays, shapes, sizes)
+
+    return over_batches(call, shapes, *by_run) if namespace(*by_run) is jnp else call(*by_run)

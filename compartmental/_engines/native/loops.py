@@ -1,4 +1,4 @@
-"""The time loops, forward and reverse, for one block of runs that share the lanes of a vector."""
+"""The time loops with a fixed step, forward and reverse, for one block of runs that share the lanes of a vector."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,70 +6,33 @@ from compartmental._compile.program import Space
 from compartmental._compile.step import Stepped
 from compartmental._engines.grid import distinct_nodes
 from compartmental._engines.native import stages
-from compartmental._engines.native.code import UNROLLED, Extreme, Function, Int, Module, number
+from compartmental._engines.native.block import FEEDS, Block, Loop, Scratch
+from compartmental._engines.native.code import Extreme, Int, Module, number
 from compartmental._engines.solvers import FixedStep
 
-# What a kernel reads and writes, in order. Those from "initial" on have one row for each run.
-SIZES = ("batch", "steps", "outputs", "segment", "threads", "scratch")
-_SHARED = ("sizes", "literals", "indices", "lengths", "output_at", "step_fixed", "sample_fixed")
-_FEEDS = ("step_constants", "step_varying", "sample_constants", "sample_varying")
-_Buffers = tuple[tuple[str, ...], tuple[str, ...]]
-FORWARD: _Buffers = ((*_SHARED, "initial", *_FEEDS), ("series", "final", "health", "checkpoints", "scratch"))
-REVERSE: _Buffers = (
-    (*_SHARED, "checkpoints", *_FEEDS, "by_series", "by_final"),
-    ("by_initial", *(f"by_{name}" for name in _FEEDS), "scratch"),
-)
+_SHARED = ("lengths", "output_at", "step_fixed", "sample_fixed")
 
 # Evaluates stage number i at a state: out = base + scale x slope.
 _Stage = Callable[[int, str, str, str, str], None]
 
 
-class _Loop:
-    """The function `block(buffers, first run, scratch)`."""
+def forward_loop(solver: type[FixedStep]) -> Loop:
+    results = ("series", "final", "health", "checkpoints")
+    return Loop(_write_forward, _SHARED, ("initial", *FEEDS), results, options=(solver,))
 
-    def __init__(
-        self, module: Module, system: Stepped, solver: type[FixedStep], names: Sequence[str], temporaries: int
-    ) -> None:
-        self.code = code = Function(module, "block", ["ptr %buffers", "i64 %first", "ptr %scratch"])
-        self.system, self.solver, self.nodes = system, solver, distinct_nodes(solver)
-        self.length = system.size + system.counters
-        self.buffer = {name: code.read("ptr", "%buffers", position) for position, name in enumerate(names)}
-        self.size = {name: code.integer(self.buffer["sizes"], position) for position, name in enumerate(SIZES)}
-        # Spare lanes repeat the last run.
-        self.runs = [(Int(code, "%first") + lane).at_most(self.size["batch"] - 1) for lane in range(module.lanes)]
-        self.reals_used, self._unrolled = 0, UNROLLED if module.inline else 1
-        self.temporary, self.health = self.allocate(temporaries), self.allocate(3)
-        self.fill(self.health, 3)
+
+def reverse_loop(solver: type[FixedStep]) -> Loop:
+    results = ("by_initial", *(f"by_{name}" for name in FEEDS))
+    return Loop(_write_reverse, _SHARED, ("checkpoints", *FEEDS, "by_series", "by_final"), results, options=(solver,))
+
+
+class _Loop(Block):
+    def __init__(self, module: Module, system: Stepped, solver: type[FixedStep], loop: Loop, temporaries: int) -> None:
+        super().__init__(module, system, loop, temporaries)
+        self.solver, self.nodes = solver, distinct_nodes(solver)
         self.step = _Feed(self, "step", len(self.nodes), self.size["steps"] * len(self.nodes))
         self.sample = _Feed(self, "sample", 1, self.size["outputs"])
         self.segments = (self.size["steps"] + self.size["segment"] - 1) // self.size["segment"]
-
-    def allocate(self, count: int) -> str:
-        if self.code.module.inline and 0 < count <= UNROLLED:
-            return self.code.slot(f"[{count} x {self.code.real}]")
-        count += -count % self.code.module.pack  # keeps packs aligned
-        self.reals_used += count
-        return self.code.offset("%scratch", self.reals_used - count)
-
-    def rows(self, name: str, length: Int | int) -> list[str]:
-        """Where each lane's row of a buffer starts."""
-        return [self.code.offset(self.buffer[name], run * length, "double") for run in self.runs]
-
-    def fill(self, reals: str, count: int) -> None:
-        for each in self.code.sweep(0, count):
-            self.code.store(reals, each, self.code.constant(0))
-
-    def read_in(self, reals: str, count: int, rows: list[str], first: Int | int = 0, stride: Int | int = 1) -> None:
-        for each in self.code.over(0, count, self._unrolled):
-            self.code.store(reals, each, self.code.gather(rows, each * stride + first))
-
-    def write_out(self, reals: str, count: int, rows: list[str], first: Int | int = 0, stride: Int | int = 1) -> None:
-        for each in self.code.over(0, count, self._unrolled):
-            self.code.scatter(rows, each * stride + first, self.code.load(reals, each))
-
-    def call(self, name: str, scale: str, weight: str, **pointers: str) -> None:
-        tables = {"literals": self.buffer["literals"], "indices": self.buffer["indices"]}
-        stages.call(self.code, name, scale, weight, TEMPORARY=self.temporary, health=self.health, **tables, **pointers)
 
     def part_of(self, length: str, share: float) -> str:
         return self.code.emit(f"fmul double {length}, {number(share)}")
@@ -112,12 +75,8 @@ class _Loop:
         self.advance(evaluate, length, start, spare, end, watch)
 
     def spare_states(self) -> list[str]:
-        return [self.allocate(self.length) for _ in range(spare_states(self.solver))]
-
-
-def spare_states(solver: type[FixedStep]) -> int:
-    """Even a solver of one stage needs one, because it cannot overwrite the state that it is reading."""
-    return max(1, len(solver._nodes) - 1)
+        """Even a solver of one stage needs one, because it cannot overwrite the state that it is reading."""
+        return [self.allocate(self.length) for _ in range(max(1, len(self.solver._nodes) - 1))]
 
 
 class _Feed:
@@ -162,12 +121,12 @@ class _Feed:
         self._loop.write_out(self._by_constant, self._constants, rows)
 
 
-def write_forward(module: Module, system: Stepped, solver: type[FixedStep]) -> int:
-    """It keeps the state at the start of each segment of steps, for the reverse loop. Returns the reals of scratch."""
+def _write_forward(module: Module, system: Stepped, solver: type[FixedStep]) -> Scratch:
+    """It keeps the state at the start of each segment of steps, for the reverse loop."""
     temporaries = max(
         stages.write_step(module, system.step.program), stages.write_sample(module, system.sample.program)
     )
-    loop = _Loop(module, system, solver, [*FORWARD[0], *FORWARD[1]], temporaries)
+    loop = _Loop(module, system, solver, forward_loop(solver), temporaries)
     code, size, counters, width = loop.code, loop.size, system.counters, system.width
     state, spare, sampled = loop.allocate(loop.length), loop.spare_states(), loop.allocate(width - counters)
     counted = code.offset(state, system.size)
@@ -195,11 +154,11 @@ def write_forward(module: Module, system: Stepped, solver: type[FixedStep]) -> i
             record(step + 1)
     loop.write_out(state, system.size, loop.rows("final", system.size))
     loop.write_out(loop.health, 3, loop.rows("health", 3))
-    return loop.reals_used
+    return Scratch(loop.reals_used)
 
 
-def write_reverse(module: Module, system: Stepped, solver: type[FixedStep]) -> int:
-    """The exact gradient of the discrete solve. Returns the reals of scratch, besides the tape that follows them.
+def _write_reverse(module: Module, system: Stepped, solver: type[FixedStep]) -> Scratch:
+    """The exact gradient of the discrete solve.
 
     Each segment is run again from its checkpoint onto a tape of stages, which is then read backwards. For these
     solvers, the adjoint of a step is the same scheme with the stages' states in reverse order.
@@ -210,7 +169,7 @@ def write_reverse(module: Module, system: Stepped, solver: type[FixedStep]) -> i
         stages.write_adjoint(module, "step_adjoint", system.step, "change", length),
         stages.write_adjoint(module, "sample_adjoint", system.sample, "sampled", system.size),
     )
-    loop = _Loop(module, system, solver, [*REVERSE[0], *REVERSE[1]], temporaries)
+    loop = _Loop(module, system, solver, reverse_loop(solver), temporaries)
     code, size, counters, width = loop.code, loop.size, system.counters, system.width
     by_state, spare, by_sampled = loop.allocate(length), loop.spare_states(), loop.allocate(width - counters)
     tape, per_step = loop.allocate(0), 1 + len(spare)
@@ -262,4 +221,4 @@ def write_reverse(module: Module, system: Stepped, solver: type[FixedStep]) -> i
     loop.write_out(by_state, system.size, loop.rows("by_initial", system.size))
     loop.step.write_by_constants()
     loop.sample.write_by_constants()
-    return loop.reals_used
+    return Scratch(loop.reals_used + length, for_a_step=per_step * length)

@@ -13,7 +13,7 @@ LONG_SUM, PARTIAL_SUMS = 12, 4
 
 
 def load(code: Function, space: int, slot: Int | int) -> str:
-    if space == Space.BY_TIME:
+    if space == Space.BY_TIME and code.module.in_step:
         return code.broadcast(code.read("double", "%BY_TIME", slot))
     return code.load(f"%{Space(space).name}", slot)
 
