@@ -110,6 +110,25 @@ class Builder:
             left[both] = self._store(products)[which]
         return Scaled(coefficient, left.reshape(coefficient.shape))
 
+    def with_shared_parts(self, sums: Sums) -> Sums:
+        """The same sums. Terms that enter several rows alike, as people do nested totals, are added up only once."""
+        factors, term = np.unique(np.column_stack(sums.operands), axis=0, return_inverse=True)
+        term = term.ravel()
+        uses = np.column_stack([sums.row, sums.coefficient.view(np.int64)])[np.argsort(term, kind="stable")]
+        counts = np.bincount(term, minlength=len(factors))
+        patterns: dict[bytes, int] = {}
+        part = np.array(
+            [patterns.setdefault(each.tobytes(), len(patterns)) for each in np.split(uses, counts.cumsum())]
+        )
+        _, firsts, sizes = np.unique(part[:-1], return_index=True, return_counts=True)
+        is_shared = (counts > 1) & (sizes[part[:-1]] > 2)
+        parts = self.sum(len(sizes), part[:-1][is_shared], *(Scaled.of(each) for each in factors[is_shared].T))
+        alone, standing_in = ~is_shared[term], is_shared[term] & np.isin(term, firsts)
+        rows = np.concatenate([sums.row[alone], sums.row[standing_in]])
+        first = [Scaled(sums.coefficient, sums.left)[alone], parts[part[term[standing_in]]]]
+        second = [Scaled.of(sums.right[alone]), Scaled.number(sums.coefficient[standing_in])]
+        return terms(sums.size, rows, Scaled.joined(first), Scaled.joined(second))
+
     def plain(self, values: Scaled) -> np.ndarray:
         """Registers that hold the values themselves."""
         coefficient, register = values.coefficient.ravel(), values.register.ravel().copy()

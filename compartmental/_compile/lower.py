@@ -12,6 +12,7 @@ from compartmental._base.calendar import Calendar
 from compartmental._base.errors import ModelError
 from compartmental._compile.bind import Binder
 from compartmental._compile.builder import Scaled, terms
+from compartmental._compile.eras import Eras, always_zero
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.expand import Graph
 from compartmental._compile.layout import Layout
@@ -46,8 +47,13 @@ class Start:
     def __call__(self, parameters: Mapping[str, Array]) -> Array:
         return self._state(parameters) if self._always is None else self._always
 
+    def always_empty(self) -> np.ndarray:
+        return self._laid_out([~always_zero(each) for each in self.expressions])[: self._layout.size] == 0
+
     def _state(self, parameters: Mapping[str, Array]) -> Array:
-        people = self._people(parameters)
+        return self._laid_out(self._people(parameters))
+
+    def _laid_out(self, people: list[Array]) -> Array:
         blocks = [
             (value * np.ones((*shape[:-1], 1)) * (np.arange(shape[-1]) == 0)).ravel()
             for value, shape in zip(people, self._layout.shapes.values(), strict=True)
@@ -94,6 +100,10 @@ class System:
     def opaque(self) -> list[str]:
         """The names of users' functions that depend on the state."""
         return self.step.program.opaque + self.sample.program.opaque
+
+    @cached_property
+    def eras(self) -> Eras:
+        return Eras(self.stepped, self.start.always_empty())
 
     @cached_property
     def by_stretch(self) -> Stepped:
@@ -162,7 +172,8 @@ def lower(graph: Graph, calendar: Calendar, requested: Mapping[str, Expression])
                 elif isinstance(node, Clock):
                     sampled[node] = (np.zeros(1, dtype=int), sample.value(node).flat(), Scaled.number([1.0]))
     ends = np.cumsum([math.prod(node.shape) for node in (*counted, *sampled)]).tolist()
-    sampling = Staged(sample.builder.finish({"sampled": stacked(sized(sampled))}), sample.inputs)
+    sums = sample.builder.with_shared_parts(stacked(sized(sampled)))
+    sampling = Staged(sample.builder.finish({"sampled": sums}), sample.inputs)
     plain, stepped = step_programs(graph, step, clocks, counted, sampling)
     step.forces.check_all_used()
     return System(

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from types import ModuleType
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
@@ -48,12 +50,23 @@ class Piecewise(_TimeFunction):
             # Steps end on these knots, so the middle of a step has the value of all of it.
             middles = (moments.step_starts + moments.step_ends) / 2
             return _rows(values, namespace(middles).searchsorted(knots, middles, side="right"))
-        # The mean over the step delivers a pulse's exact mass, and makes its start differentiable.
-        xp = namespace(knots, values, moments.step_ends)
-        ends, lengths = moments.step_ends, moments.step_ends - moments.step_starts
-        after = [1.0, *(xp.minimum(xp.maximum((ends - knot) / lengths, 0.0), 1.0) for knot in knots), 0.0]
-        shares = (pad_rank(after[piece] - after[piece + 1], len(self.shape)) for piece in range(len(values)))
-        return sum(share * value for share, value in zip(shares, values, strict=True))
+        return _mean_over_steps(knots, values, moments.step_starts, moments.step_ends)
+
+
+def _mean_over_steps(knots: Array, values: Array, starts: Array, ends: Array) -> Array:
+    """It delivers a pulse's exact mass, and makes its start differentiable."""
+    xp, rank = namespace(knots, values, ends), values.ndim - 1
+    lengths, is_traced = ends - starts, namespace(knots) is not np
+    still = jax.lax.stop_gradient(knots) if is_traced else knots
+    after = [1.0, *(xp.minimum(xp.maximum((ends - knot) / lengths, 0.0), 1.0) for knot in still), 0.0]
+    mean = sum(pad_rank(after[piece] - after[piece + 1], rank) * value for piece, value in enumerate(values))
+    if not is_traced:
+        return mean
+    # These terms are 0, but carry the gradient at less cost. A knot between two steps gives half to each.
+    for knot, place, rise in zip(knots, still, values[1:] - values[:-1], strict=True):
+        share = ((starts <= place) & (place < ends)) / 2 + ((starts < place) & (place <= ends)) / 2
+        mean = mean - pad_rank(share / lengths, rank) * jnp.where(jnp.isfinite(place), knot - place, 0.0) * rise
+    return mean
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -19,7 +19,7 @@ _MOST_LENGTHS = 8  # of rows in a layer; past it they are padded to powers of 2
 
 
 class Vectorised:
-    """Call it with a state and the feed at one moment.
+    """Call it with a state and the feed at one moment. Without a user's function, all may have a last axis of moments.
 
     Rows of one length are gathered as a table and summed along it, which XLA does far faster than scattering terms.
     """
@@ -36,7 +36,10 @@ class Vectorised:
         self._results = {name: self._in_order(*self._sums(sums)) for name, sums in program.results.items()}
 
     def __call__(self, state: Array, feed: Feed) -> dict[str, Array]:
-        parts = [np.ones(1), *(values[:count] for values, count in zip(feed, self._fed, strict=True))]
+        parts = [
+            np.ones((1, *state.shape[1:])),
+            *(values[:count] for values, count in zip(feed, self._fed, strict=True)),
+        ]
         pool = namespace(*parts).concatenate(parts)
         for layer in self._layers:
             values = layer(state, pool)
@@ -84,7 +87,9 @@ class Vectorised:
             readers = [self._gather(factor[chosen]) for factor in factors if (factor[chosen] != ONE).any()]
 
             def add(state: Array, pool: Array) -> Array:
-                products = coefficients if not readers or (coefficients != 1).any() else None
+                products = None
+                if not readers or (coefficients != 1).any():
+                    products = coefficients.reshape(*coefficients.shape, *[1] * (state.ndim - 1))
                 for read in readers:
                     products = read(state, pool) if products is None else products * read(state, pool)
                 return products.sum(axis=0)  # type: ignore[union-attr]
@@ -99,10 +104,10 @@ class Vectorised:
 
         def add_all(state: Array, pool: Array) -> Array:
             parts = [
-                sum((add(state, pool) for add in adds), np.zeros(len(rows)))
+                sum((add(state, pool) for add in adds), np.zeros((len(rows), *state.shape[1:])))
                 for rows, adds in zip(groups, tables, strict=True)
             ]
-            return namespace(*parts).concatenate([np.empty(0), *parts])
+            return namespace(*parts).concatenate([np.empty((0, *state.shape[1:])), *parts])
 
         return add_all, np.argsort(shape.ravel(), kind="stable")
 
@@ -114,7 +119,7 @@ class Vectorised:
 
 def _take(values: Array, places: np.ndarray) -> Array:
     if places.size and (np.diff(places.ravel()) == 1).all():
-        return values[int(places.flat[0]) : int(places.flat[-1]) + 1].reshape(places.shape)
+        return values[int(places.flat[0]) : int(places.flat[-1]) + 1].reshape(*places.shape, *values.shape[1:])
     if isinstance(values, np.ndarray):
         return values[places]
     # Plain indexing would add code for negative positions, which slows every gather.

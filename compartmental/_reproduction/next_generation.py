@@ -22,11 +22,13 @@ from compartmental._declare.flows import End, Importation, Infection
 from compartmental._declare.totals import People
 from compartmental._engines.vectorised import Vectorised
 from compartmental._reproduction.infected import Course, mask_of, reachable
+from compartmental._run.status import is_amount
 
 # Past these the matrix is not formed, and Arnoldi's method finds its largest eigenvalue.
 _MOST_DENSE_ROWS, _MOST_DENSE_WORK = 200, 20_000_000
 # Up to this many columns, NumPy is done before JAX has compiled.
 _MOST_UNCOMPILED = 8
+_MOST_INFECTED_AT_ONCE, _MOST_VALUES_AT_ONCE = 100, 2_000_000
 
 
 class _ProbedForces(Forces):
@@ -67,7 +69,8 @@ class NextGeneration:
         self.inputs, arcs = rates.inputs, np.arange(len(infects))
         cases = rates.builder.finish({"cases": terms(self._layout.size, self._destination[infects], probed, at_risk)})
         self._cases, self._work = Vectorised(cases), cases.work + system.size
-        self._rates = Vectorised(rates.builder.finish({"rates": terms(len(arcs), arcs, per_person)}))
+        by_arc = rates.builder.finish({"rates": terms(len(arcs), arcs, per_person)})
+        self._rates, self._has_functions = Vectorised(by_arc), bool(by_arc.opaque or cases.opaque)
         self._cases_of_many = jax.jit(jax.vmap(self._cases, (0, None)))
 
         ends = (self._source, self._destination)
@@ -93,11 +96,66 @@ class NextGeneration:
         new = np.append(self._destination[infects], self._destination[self._others[~self._sheds]])
         self.newly_infected = np.flatnonzero(mask_of(new, self._layout.size) & self.infected)
 
+    @property
+    def moments_at_once(self) -> int:
+        """For `dense_radii`; 0 if it does not suit this model."""
+        count = int(self.infected.sum())
+        if count > _MOST_INFECTED_AT_ONCE or len(self._others) or self._has_functions:
+            return 0
+        return _MOST_VALUES_AT_ONCE // (self._work + len(self._source) + count**2)
+
+    def dense_radii(self, states: np.ndarray, feed: Feed, blocks: list[np.ndarray]) -> np.ndarray:
+        """By moment and block, where the states and the feed have a last axis of moments.
+
+        It is NaN where something is amiss, for `radii` to look into.
+        """
+        infected, moments = np.flatnonzero(self.infected), states.shape[1]
+        place = np.append(self.infected.cumsum() - 1, NONE)
+        arcs = np.flatnonzero(self._leaves)
+        rates = self._rates(states, feed)["rates"][arcs]
+        transitions = np.zeros((len(infected), len(infected), moments))
+        for arc, rate in zip(arcs, rates, strict=True):
+            source, destination = place[self._source[arc]], place[self._destination[arc]]
+            transitions[source, source] += rate
+            if self._stays[arc]:
+                transitions[destination, source] -= rate
+        probed, cases = np.concatenate([states, np.zeros((self._layout.size, moments))]), []
+        for row in len(states) + infected:
+            probed[row] = 1
+            cases.append(self._cases(probed, feed)["cases"])
+            probed[row] = 0
+        sound = is_amount(rates).all(axis=0) & is_amount(sum(cases)).all(axis=0) & self._all_can_leave(arcs, rates > 0)
+        new_cases, transitions = np.array(cases)[:, infected][..., sound], transitions[..., sound]
+        if len(infected) == 1:
+            offspring = (new_cases / transitions).T
+        else:
+            offspring = np.linalg.solve(transitions.T, new_cases.transpose(2, 0, 1))
+        radii = np.full((moments, len(blocks)), np.nan)
+        for column, block in enumerate(blocks):
+            own = offspring[:, place[block]][:, :, place[block]]
+            values = own[:, 0] if len(block) == 1 else np.linalg.eigvals(own)
+            radii[sound, column] = np.abs(values).max(axis=1, initial=0.0)
+        return radii
+
+    def _all_can_leave(self, arcs: np.ndarray, are_open: np.ndarray) -> np.ndarray:
+        """For each moment. Few differ in which of the arcs are open."""
+        changes = np.append(True, (are_open[:, 1:] != are_open[:, :-1]).any(axis=0))
+        patterns, which = np.unique(are_open[:, changes], axis=1, return_inverse=True)
+        free = [not self._trapped(mask_of(arcs[pattern], len(self._source))).any() for pattern in patterns.T]
+        return np.array(free)[which.ravel()][changes.cumsum() - 1]
+
+    def _trapped(self, are_open: np.ndarray) -> np.ndarray:
+        """The infected from whom no open arcs lead out of the infection."""
+        source, destination = self._source, self._destination
+        moving, leaving = self._stays & are_open, self._leaves & ~self._stays & are_open
+        exits = mask_of(source[leaving], self._layout.size)
+        return self.infected & ~reachable(exits, destination[moving], source[moving])
+
     def radii(self, state: np.ndarray, feed: Feed, blocks: list[np.ndarray], when: str) -> list[float]:
         """The spectral radius among each block of the newly infected."""
         size = self._layout.size
         rates = np.asarray(self._rates(state, feed)["rates"])
-        if (wrong := self._leaves & ~((rates >= 0) & (rates < np.inf))).any():
+        if (wrong := self._leaves & ~is_amount(rates)).any():
             arc = int(wrong.argmax())
             raise SolveError(f"flow '{self._name(arc)}': its rate is {rates[arc]:.6g} at {when}.")
         shed, born = self._other_matrices(state, feed, when)
@@ -110,7 +168,7 @@ class NextGeneration:
             return np.array([self._cases(each, feed)["cases"] for each in states]).T + born @ probes
 
         by_all = cases(self.infected[:, None] * 1.0)[:, 0]
-        if (wrong := ~((by_all >= 0) & (by_all < np.inf))).any():
+        if (wrong := ~is_amount(by_all)).any():
             entered = self._layout.describe(wrong.argmax())
             raise SolveError(f"infections into '{entered}' are negative or undefined at {when}.")
         stays = linalg.splu(self._transitions(rates, shed, by_all > 0, when))
@@ -128,8 +186,7 @@ class NextGeneration:
     def _transitions(self, rates: np.ndarray, shed: sparse.sparray, entered: np.ndarray, when: str) -> sparse.sparray:
         """V, with a 1 on the diagonal for each compartment that takes no part."""
         size, source, destination = self._layout.size, self._source, self._destination
-        moving, leaving = self._stays & (rates > 0), self._leaves & ~self._stays & (rates > 0)
-        trapped = self.infected & ~reachable(mask_of(source[leaving], size), destination[moving], source[moving])
+        moving, trapped = self._stays & (rates > 0), self._trapped(rates > 0)
         into, out_of = shed.nonzero()
         reached = reachable(entered, np.append(source[moving], out_of), np.append(destination[moving], into))
         if len(stuck := np.flatnonzero(trapped & reached)):

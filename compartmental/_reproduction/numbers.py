@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,11 +11,11 @@ import numpy as np
 
 from compartmental._base.calendar import InDays, TimeLike, is_date
 from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
-from compartmental._compile.inputs import Feeder
+from compartmental._compile.inputs import Feed, Feeder
 from compartmental._compile.layout import NONE
 from compartmental._compile.lower import System
 from compartmental._compile.undated import cycles_in, first_undated, rates_of
-from compartmental._declare.expressions import Expression, Moments, walk
+from compartmental._declare.expressions import Moments, walk
 from compartmental._declare.flows import Absolute, End
 from compartmental._declare.strata import STAGE
 from compartmental._declare.stratification import Strains
@@ -105,8 +106,8 @@ def rt(
     system, times = compiler.system(job.period.calendar, ()), job.period.times
     matrix, sets = NextGeneration(system, infected), parameter_sets(compiler.parameters, parameters)
     strains, blocks = _blocks(system, matrix, by)
-    parts = _parts_of_state(system)
-    job = replace(job, compiler=compiler_of(model.observe(**parts)), outputs=tuple(parts))
+    observed, parts = _observing_state(model, system)
+    job = replace(job, compiler=compiler_of(observed), outputs=parts)
     if many := has_draws(compiler.parameters, parameters) or job.is_stochastic:
         result = run_batch(job, read_draws(compiler.parameters, parameters, len(sets)), client=client)
     else:
@@ -145,13 +146,15 @@ def _warn_of_doubts(system: System, matrix: NextGeneration, at: TimeLike) -> Non
         )
 
 
-def _parts_of_state(system: System) -> dict[str, Expression]:
-    """Outputs that make up the state: each compartment by strata and stage, then the clocks."""
+@functools.lru_cache(maxsize=4)
+def _observing_state(model: Model, system: System) -> tuple[Model, tuple[str, ...]]:
+    """The model with outputs that make up the state: each compartment by strata and stage, then the clocks."""
     declaration = system.graph.layout.declaration
     people = [People((name,)).by(*axes, STAGE) for name, axes in declaration.divided_by.items()]
     nodes = walk(expression for _, expression in declaration.expressions())
     clocks = {system.binder.bind(node): node for node in nodes if isinstance(node, Clock)}
-    return {f"state {position}": part for position, part in enumerate([*people, *(clocks[c] for c in system.clocks)])}
+    parts = {f"state {position}": part for position, part in enumerate([*people, *map(clocks.get, system.clocks)])}
+    return model.observe(**parts), tuple(parts)
 
 
 def _blocks(system: System, matrix: NextGeneration, by: str | None) -> tuple[dict[str, Any], list[np.ndarray]]:
@@ -183,13 +186,30 @@ def _radii(
     """By draw, time and block."""
     feeder = Feeder(matrix.inputs, Moments(times))
     numbers = np.full((len(sets), len(times), len(blocks)), np.nan)
-    for draw in np.flatnonzero(np.isfinite(states).all(axis=(1, 2))):
-        feed = feeder(sets[draw])
-        for moment, time in enumerate(times):
-            with np.errstate(all="ignore"):
-                when = system.calendar.describe(time)
-                numbers[draw, moment] = matrix.radii(states[draw, moment], feed.at(moment), blocks, when)
+    draws = np.flatnonzero(np.isfinite(states).all(axis=(1, 2)))
+    at_once = matrix.moments_at_once
+    for group in np.array_split(draws, min(len(draws), len(draws) * len(times) // max(at_once, 1) + 1) or 1):
+        feeds = [feeder(sets[draw]) for draw in group]
+        with np.errstate(all="ignore"):
+            if at_once and len(group):
+                numbers[group] = _dense_radii(matrix, blocks, states[group], feeds)
+            for row, moment in np.argwhere(np.isnan(numbers[group]).any(axis=2)):
+                draw, when = group[row], system.calendar.describe(times[moment])
+                numbers[draw, moment] = matrix.radii(states[draw, moment], feeds[row].at(moment), blocks, when)
     return numbers
+
+
+def _dense_radii(matrix: NextGeneration, blocks: list[np.ndarray], states: np.ndarray, feeds: list[Feed]) -> np.ndarray:
+    """Every moment of each draw is a column of one table."""
+    draws, moments, _ = states.shape
+    constants = np.array([feed.constants for feed in feeds]).T.repeat(moments, axis=1)
+    fixed, varying = np.tile(feeds[0].fixed.T, draws), np.hstack([feed.varying for feed in feeds])
+    tables = [np.concatenate(states).T, constants, fixed, varying]
+    radii = []
+    for first in range(0, draws * moments, matrix.moments_at_once):
+        state, *feed = (table[:, first : first + matrix.moments_at_once] for table in tables)
+        radii.append(matrix.dense_radii(state, Feed(*feed), blocks))
+    return np.concatenate(radii).reshape(draws, moments, len(blocks))
 
 
 def _labelled(name: str, numbers: np.ndarray, axes: Mapping[str, Any]) -> xr.DataArray:

@@ -185,11 +185,9 @@ class Runner(BaseRunner):
             from compartmental._engines.adaptive import AdaptiveEngine  # diffrax is slow to import
 
             return AdaptiveEngine(system, self.saved_times, solver, self.timing)
-        engine: Callable[[Run], Trajectory]
         if self.engine == "native":
-            engine = NativeEngine(system.stepped, self.grid, self._step.fixed, self._sample.fixed)
-        else:
-            engine = jax.jit(JaxEngine(system.stepped, self.grid))
+            return NativeEngine(system, self.grid, self._step.fixed, self._sample.fixed)
+        engine = jax.jit(JaxEngine(system.stepped, self.grid))
         return lambda run, parameters: engine(run)
 
     def _checked_moments(self) -> Moments:

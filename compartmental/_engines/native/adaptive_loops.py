@@ -18,7 +18,8 @@ _BY_RUN = ("initial", "bounds", *FEEDS, "step_fixed", "settings")
 def _write_forward(module: Module, system: Stepped) -> Scratch:
     """A run that is stuck at the shortest step ends in NaN. After its health comes whether it had steps enough."""
     temporaries = max(
-        stages.write_step(module, system.step.program), stages.write_sample(module, system.sample.program)
+        stages.write_step(module, "step", system.step.program),
+        stages.write_sample(module, "sample", system.sample.program),
     )
     loop = Stepper(module, system, FORWARD, temporaries)
     code, recorder = loop.code, _Recorder(loop)
@@ -100,7 +101,7 @@ def _write_reverse(module: Module, system: Stepped) -> Scratch:
     run once more onto a tape, which is read backwards. Scratch that is not reached costs no memory.
     """
     temporaries = max(
-        stages.write_step(module, system.step.program),
+        stages.write_step(module, "step", system.step.program),
         stages.write_adjoint(module, "step_adjoint", system.step, "change", system.size),
         stages.write_adjoint(module, "sample_adjoint", system.sample, "sampled", system.size),
     )

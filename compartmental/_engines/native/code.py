@@ -8,6 +8,9 @@ import numpy as np
 
 UNROLLED = 16
 
+# Ordering the instructions for a particular processor takes half of the compiling, and it reorders them anyway.
+_TUNING = '"tune-cpu"="generic"'
+
 
 @dataclass(frozen=True)
 class Int:
@@ -101,7 +104,7 @@ class Function:
     ) -> None:
         self.module, self.width = module, module.lanes
         linkage, attributes = ("internal", "alwaysinline") if inline else ("", "")
-        self._header = f"define {linkage} {returns} @{name}({', '.join(parameters)}) nounwind {attributes} {{"
+        self._header = f"define {linkage} {returns} @{name}({', '.join(parameters)}) nounwind {attributes} {_TUNING} {{"
         self._footer = "ret void\n}" if returns == "void" else "ret ptr null\n}"
         self._slots: list[str] = []
         self._lines: list[str] = []

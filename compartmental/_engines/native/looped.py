@@ -84,8 +84,13 @@ class Looped:
                     for pack in self._code.over(0, len(chosen), 2):
                         sink(first(pack), operate(self._code, layer.operation, *(read(pack)(0) for read in readers)))
 
-    def sums(self, sums: Sums, sink: Sink) -> None:
+    def sums(self, sums: Sums, sink: Sink, skipped: np.ndarray) -> None:
         for width, form in self._cover(sums, self._code.module.pack):
+            if not form.terms:
+                are_skipped = np.isin(form.firsts[:, None] + np.arange(width), skipped).all(axis=1)
+                form = Form(form.firsts[~are_skipped], [])
+                if are_skipped.all():
+                    continue
             totals = [self._total(sums, terms) for terms in form.terms]
             first = self._column(form.firsts)
             with self._code.packed(width):

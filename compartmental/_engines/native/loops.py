@@ -1,38 +1,86 @@
 """The time loops with a fixed step, forward and reverse, for one block of runs that share the lanes of a vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
-from compartmental._compile.program import Space
+import numpy as np
+
+from compartmental._compile.eras import Eras
+from compartmental._compile.program import Program, Space
 from compartmental._compile.step import Stepped
 from compartmental._engines.grid import distinct_nodes
 from compartmental._engines.native import stages
 from compartmental._engines.native.block import FEEDS, Block, Loop, Scratch
 from compartmental._engines.native.code import Extreme, Int, Module, number
+from compartmental._engines.native.layers import NO_ROWS, packs_well
+from compartmental._engines.native.reals import Real
 from compartmental._engines.solvers import FixedStep
 
-_SHARED = ("lengths", "output_at", "step_fixed", "sample_fixed")
+_SHARED = ("boundaries", "lengths", "output_at", "step_fixed", "sample_fixed")
+_FEEDS = (*FEEDS, "era_ends")
 
 # Evaluates stage number i at a state: out = base + scale x slope.
 _Stage = Callable[[int, str, str, str, str], None]
 
 
-def forward_loop(solver: type[FixedStep]) -> Loop:
+def forward_loop(solver: type[FixedStep], eras: Eras) -> Loop:
     results = ("series", "final", "health", "checkpoints")
-    return Loop(_write_forward, _SHARED, ("initial", *FEEDS), results, options=(solver,))
+    return Loop(_write_forward, _SHARED, ("initial", *_FEEDS), results, options=(solver, eras))
 
 
-def reverse_loop(solver: type[FixedStep]) -> Loop:
+def reverse_loop(solver: type[FixedStep], eras: Eras) -> Loop:
+    arguments = ("checkpoints", *_FEEDS, "by_series", "by_final")
     results = ("by_initial", *(f"by_{name}" for name in FEEDS))
-    return Loop(_write_reverse, _SHARED, ("checkpoints", *FEEDS, "by_series", "by_final"), results, options=(solver,))
+    return Loop(_write_reverse, _SHARED, arguments, results, options=(solver, eras))
+
+
+class _Era(NamedTuple):
+    """`number` ends the names of its functions."""
+
+    number: int
+    system: Stepped
+    empty: np.ndarray  # the rows that it leaves alone
+
+
+def _eras_of(module: Module, system: Stepped, eras: Eras) -> list[_Era]:
+    """The last is the whole system. Gaps among a lone run's rows would cost its packs more than they save."""
+    early = [] if packs_well(module, system.step.program) else eras.early
+    numbered = [_Era(number, era.system, np.flatnonzero(era.empty)) for number, era in enumerate(early)]
+    return [*numbered, _Era(len(eras.early), system, NO_ROWS)]
 
 
 class _Loop(Block):
-    def __init__(self, module: Module, system: Stepped, solver: type[FixedStep], loop: Loop, temporaries: int) -> None:
-        super().__init__(module, system, loop, temporaries)
-        self.solver, self.nodes = solver, distinct_nodes(solver)
+    def __init__(self, module: Module, eras: list[_Era], solver: type[FixedStep], loop: Loop, temporaries: int) -> None:
+        super().__init__(module, eras[-1].system, loop, temporaries)
+        self.solver, self.nodes, self._eras, self.era = solver, distinct_nodes(solver), eras, eras[-1]
         self.step = _Feed(self, "step", len(self.nodes), self.size["steps"] * len(self.nodes))
         self.sample = _Feed(self, "sample", 1, self.size["outputs"])
         self.segments = (self.size["steps"] + self.size["segment"] - 1) // self.size["segment"]
+        ends = self.rows("era_ends", self.era.number + 1)
+        self._era_ends = [Real.named(self.code, self.code.gather(ends, era.number)) for era in eras[:-1]]
+
+    def by_era(self, boundary: Int) -> Iterator[None]:
+        """A body is written for each era. That of the earliest to last past the boundary, in every lane, is run."""
+        code, past = self.code, "0"
+        time = Real.named(code, code.broadcast(code.read("double", self.buffer["boundaries"], boundary)))
+        for end in self._era_ends:
+            past = code.emit(f"add i64 {past}, {code.emit(f'zext i1 {(~(time < end)).any()} to i64')}")
+        for position, era in enumerate(self._eras):
+            self.era = era
+            with code.when(code.emit(f"icmp eq i64 {past}, {position}")):
+                yield
+
+    def call(self, name: str, scale: str, weight: str, **pointers: str) -> None:
+        super().call(f"{name}_{self.era.number}", scale, weight, **pointers)
+
+    def _live_rows(self, start: int, stop: int) -> Iterator[Int | int]:
+        code, rows = self.code, np.setdiff1d(np.arange(start, stop), self.era.empty)
+        if len(rows) == stop - start:
+            yield from code.sweep(start, stop)
+        else:
+            first = code.module.indices.add(rows)
+            with code.loop(first, first + len(rows)) as each:
+                yield code.index(self.buffer["indices"], each)
 
     def part_of(self, length: str, share: float) -> str:
         return self.code.emit(f"fmul double {length}, {number(share)}")
@@ -52,7 +100,7 @@ class _Loop(Block):
         least = Extreme(code, "olt")
         people = self.system.people if watch else 0
         for first, stop in ((0, people), (people, self.length)):
-            for each in code.sweep(first, stop):
+            for each in self._live_rows(first, stop):
                 value, moved = code.load(start, each), None
                 if first < people:
                     least.show(value)
@@ -121,12 +169,13 @@ class _Feed:
         self._loop.write_out(self._by_constant, self._constants, rows)
 
 
-def _write_forward(module: Module, system: Stepped, solver: type[FixedStep]) -> Scratch:
+def _write_forward(module: Module, system: Stepped, solver: type[FixedStep], eras: Eras) -> Scratch:
     """It keeps the state at the start of each segment of steps, for the reverse loop."""
-    temporaries = max(
-        stages.write_step(module, system.step.program), stages.write_sample(module, system.sample.program)
-    )
-    loop = _Loop(module, system, solver, forward_loop(solver), temporaries)
+    in_use, temporaries = _eras_of(module, system, eras), []
+    for era_number, own, empty in in_use:
+        temporaries.append(stages.write_step(module, f"step_{era_number}", own.step.program, empty))
+        temporaries.append(stages.write_sample(module, f"sample_{era_number}", own.sample.program))
+    loop = _Loop(module, in_use, solver, forward_loop(solver, eras), max(temporaries))
     code, size, counters, width = loop.code, loop.size, system.counters, system.width
     state, spare, sampled = loop.allocate(loop.length), loop.spare_states(), loop.allocate(width - counters)
     counted = code.offset(state, system.size)
@@ -150,26 +199,30 @@ def _write_forward(module: Module, system: Stepped, solver: type[FixedStep]) -> 
     with code.loop(0, loop.segments) as segment:
         loop.write_out(state, system.size, checkpoints, segment * system.size)
         with code.loop(segment * size["segment"], ((segment + 1) * size["segment"]).at_most(size["steps"])) as step:
-            loop.take_step(step, state, spare, state, watch=True)
-            record(step + 1)
+            for _ in loop.by_era(step + 1):
+                loop.take_step(step, state, spare, state, watch=True)
+                record(step + 1)
     loop.write_out(state, system.size, loop.rows("final", system.size))
     loop.write_out(loop.health, 3, loop.rows("health", 3))
     return Scratch(loop.reals_used)
 
 
-def _write_reverse(module: Module, system: Stepped, solver: type[FixedStep]) -> Scratch:
+def _write_reverse(module: Module, system: Stepped, solver: type[FixedStep], eras: Eras) -> Scratch:
     """The exact gradient of the discrete solve.
 
     Each segment is run again from its checkpoint onto a tape of stages, which is then read backwards. For these
     solvers, the adjoint of a step is the same scheme with the stages' states in reverse order.
     """
     length, last = system.size + system.counters, len(solver._nodes) - 1
-    temporaries = max(
-        stages.write_step(module, system.step.program),
-        stages.write_adjoint(module, "step_adjoint", system.step, "change", length),
-        stages.write_adjoint(module, "sample_adjoint", system.sample, "sampled", system.size),
-    )
-    loop = _Loop(module, system, solver, reverse_loop(solver), temporaries)
+    in_use, temporaries = _eras_of(module, system, eras), []
+    for era_number, own, empty in in_use:
+        unwatched = Program(own.step.program.layers, {"change": own.step.program.results["change"]})
+        temporaries += [
+            stages.write_step(module, f"step_{era_number}", unwatched, empty),
+            stages.write_adjoint(module, f"step_adjoint_{era_number}", own.step, "change", length, empty),
+            stages.write_adjoint(module, f"sample_adjoint_{era_number}", own.sample, "sampled", system.size, empty),
+        ]
+    loop = _Loop(module, in_use, solver, reverse_loop(solver, eras), max(temporaries))
     code, size, counters, width = loop.code, loop.size, system.counters, system.width
     by_state, spare, by_sampled = loop.allocate(length), loop.spare_states(), loop.allocate(width - counters)
     tape, per_step = loop.allocate(0), 1 + len(spare)
@@ -210,13 +263,14 @@ def _write_reverse(module: Module, system: Stepped, solver: type[FixedStep]) -> 
         count = (size["steps"] - first).at_most(size["segment"])
         loop.read_in(tape, system.size, checkpoints, segment * system.size)
         loop.fill(code.offset(tape, system.size), counters)
-        with code.loop(0, count) as each:
-            later = [taped(each, stage) for stage in range(1, per_step)]
-            loop.take_step(first + each, taped(each, 0), later, taped(each + 1, 0), watch=False)
-        with code.loop(0, count) as undone:
-            each = count - 1 - undone
-            unrecord(first + each + 1, taped(each + 1, 0))
-            step_back(first + each, each)
+        for _ in loop.by_era(first + count):
+            with code.loop(0, count) as each:
+                later = [taped(each, stage) for stage in range(1, per_step)]
+                loop.take_step(first + each, taped(each, 0), later, taped(each + 1, 0), watch=False)
+            with code.loop(0, count) as undone:
+                each = count - 1 - undone
+                unrecord(first + each + 1, taped(each + 1, 0))
+                step_back(first + each, each)
     unrecord(0, tape)
     loop.write_out(by_state, system.size, loop.rows("by_initial", system.size))
     loop.step.write_by_constants()

@@ -4,11 +4,13 @@ All take the same arguments. Besides the spaces of registers, they write `out = 
 stage of the solver needs no second pass over the state.
 """
 
+import numpy as np
+
 from compartmental._compile.adjoint import adjoint
 from compartmental._compile.program import Program, Space
 from compartmental._compile.step import Staged
 from compartmental._engines.native.code import Extreme, Function, Int, Module
-from compartmental._engines.native.layers import write_program
+from compartmental._engines.native.layers import NO_ROWS, write_program
 from compartmental._engines.native.values import Sink
 
 POINTERS = (
@@ -32,28 +34,30 @@ def _function(module: Module, name: str) -> tuple[Function, Sink]:
     return code, advance
 
 
-def write_step(module: Module, program: Program) -> int:
+def write_step(module: Module, name: str, program: Program, skipped: np.ndarray = NO_ROWS) -> int:
     """`weight` is the length of the step. Like the others, it returns how many temporaries it needs."""
-    code, advance = _function(module, "step")
+    code, advance = _function(module, name)
     fastest, sign = Extreme(code, "ogt"), Extreme(code, "olt")
     sinks: dict[str, Sink] = {
         "change": advance,
         "exit": lambda row, value: fastest.show(value),
         "sign": lambda row, value: sign.show(value),
     }
-    write_program(code, program, sinks)
+    write_program(code, program, sinks, skipped)
     for position, extreme in enumerate((fastest, sign)):
         extreme.merge_into(code.offset("%health", position), "%weight")
     return program.temporaries
 
 
-def write_sample(module: Module, program: Program) -> int:
-    code, _ = _function(module, "sample")
+def write_sample(module: Module, name: str, program: Program) -> int:
+    code, _ = _function(module, name)
     write_program(code, program, {"sampled": lambda row, value: code.store("%out", row, value)})
     return program.temporaries
 
 
-def write_adjoint(module: Module, name: str, staged: Staged, result: str, states: int) -> int:
+def write_adjoint(
+    module: Module, name: str, staged: Staged, result: str, states: int, skipped: np.ndarray = NO_ROWS
+) -> int:
     """It adds `weight` times the sensitivities to the inputs onto `by_constant` and `by_varying`."""
     sizes = {
         Space.STATE: states,
@@ -68,7 +72,6 @@ def write_adjoint(module: Module, name: str, staged: Staged, result: str, states
 
         return add
 
-    write_program(
-        code, program, {"STATE": advance, "CONSTANT": onto("%by_constant"), "BY_TIME_AND_RUN": onto("%by_varying")}
-    )
+    sinks = {"STATE": advance, "CONSTANT": onto("%by_constant"), "BY_TIME_AND_RUN": onto("%by_varying")}
+    write_program(code, program, sinks, skipped)
     return program.temporaries

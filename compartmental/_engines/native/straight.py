@@ -2,6 +2,8 @@
 
 from collections import OrderedDict
 
+import numpy as np
+
 from compartmental._compile.program import ONE, Map, Sums, slot_of, space_of
 from compartmental._engines.native.code import Function
 from compartmental._engines.native.values import LONG_SUM, PARTIAL_SUMS, Sink, added, literal, load, operate
@@ -20,10 +22,10 @@ class Straight:
         for row, operands in enumerate(zip(*(operand.tolist() for operand in layer.operands), strict=True)):
             sink(row, operate(self._code, layer.operation, *map(self._register, operands)))
 
-    def sums(self, sums: Sums, sink: Sink) -> None:
+    def sums(self, sums: Sums, sink: Sink, skipped: np.ndarray) -> None:
         terms = list(zip(sums.coefficient.tolist(), sums.left.tolist(), sums.right.tolist(), strict=True))
         starts = sums.starts.tolist()
-        for row in range(sums.size):
+        for row in np.setdiff1d(np.arange(sums.size), skipped).tolist():
             sink(row, self._row(terms[starts[row] : starts[row + 1]]))
 
     def _register(self, register: int) -> str:
