@@ -1,6 +1,5 @@
 """The same models on both sides, on one core."""
 
-import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,28 +9,21 @@ import numpy as np
 
 import compartmental as cm
 from benchmarks import _cases as cases
-from benchmarks._measure import in_turns, median_ratio, timer
-from benchmarks._peer import Peer
+from benchmarks._measure import Row, agreement, in_turns, row_of, timer
+from benchmarks._peer import PROJECT, Peer
 
 BATCH = 64
-Row = tuple[str, float, float, float]  # the work, our seconds, summer2's, and the median ratio
 
 
 def _compare(peer: Peer, work: dict[str, tuple[Callable[[], object], int]]) -> list[Row]:
     """Each piece of work comes with the number of runs in it."""
     ours = [timer(lambda call=call: jax.block_until_ready(call())) for call, _ in work.values()]
     theirs, *seconds = in_turns(lambda repeats: peer.ask("time", repeats=repeats), *ours)
-    return [
-        (name, statistics.median(each) / runs, statistics.median(theirs), median_ratio(theirs, each) * runs)
-        for (name, (_, runs)), each in zip(work.items(), seconds, strict=True)
-    ]
+    return [row_of(name, each, theirs, runs) for (name, (_, runs)), each in zip(work.items(), seconds, strict=True)]
 
 
 def _check(name: str, ours: Any, theirs: list[float], tolerance: float) -> str:
-    difference = np.abs(np.asarray(ours) - theirs).max() / max(theirs)
-    if not difference <= tolerance:
-        raise SystemExit(f"{name}: the answers differ by {difference:.1e} of the peak, which is over {tolerance:.0e}.")
-    return f"{name}: {difference:.0e}"
+    return agreement(name, [ours], [theirs], tolerance)
 
 
 def france(data: str) -> tuple[list[Row], list[str]]:
@@ -70,6 +62,16 @@ def sir(name: str, sizes: dict[str, int]) -> tuple[list[Row], list[str]]:
         answer = peer.ask("build", model="sir", data=data, parameters=cases.SIR_PARAMETERS, solver="rk4")["answer"]
         agreed = [_check(name, solve(values).outputs["answer"], answer, 1e-10)]
         return _compare(peer, {f"{name}, one run": (lambda: solve(values), 1)}), agreed
+
+
+def script() -> tuple[list[Row], list[str]]:
+    """One script under `jit`, with every compartment saved 2,501 times, and each side's default solver."""
+    request = {"model": "script", "data": {}, "parameters": cases.SIR_PARAMETERS, "solver": "solve_ivp", "full": True}
+    with Peer(files=PROJECT) as ours, Peer() as theirs:
+        answer, expected = (side.ask("build", **request)["answer"] for side in (ours, theirs))
+        seconds = in_turns(*(lambda count, side=side: side.ask("time", repeats=count) for side in (ours, theirs)))
+    # summer2's own tolerance is 1.4e-4.
+    return [row_of("A summer2 script with 2,501 output times", *seconds)], [_check("script", answer, expected, 1e-3)]
 
 
 def first_result(data: str) -> tuple[float, float]:

@@ -11,10 +11,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 ROUNDS = 9
 _SECONDS_A_ROUND = 0.05
 
 Timer = Callable[[int], float]  # the mean seconds of so many calls
+Row = tuple[str, float, float, float]  # the work, our seconds, the other side's, and the median ratio
 
 
 def timer(call: Callable[[], object]) -> Timer:
@@ -36,6 +39,24 @@ def in_turns(*timers: Timer) -> list[list[float]]:
 
 def median_ratio(above: list[float], below: list[float]) -> float:
     return statistics.median(a / b for a, b in zip(above, below, strict=True))
+
+
+def row_of(work: str, ours: list[float], theirs: list[float], runs: int = 1, their_runs: int = 1) -> Row:
+    """From the seconds of each round, in which each side made so many runs."""
+    ours, theirs = [each / runs for each in ours], [each / their_runs for each in theirs]
+    return work, statistics.median(ours), statistics.median(theirs), median_ratio(theirs, ours)
+
+
+def error_of(series: list[Any], exact: list[Any]) -> float:
+    """The largest difference in any of some series, as a share of its peak."""
+    pairs = zip(series, exact, strict=True)
+    return float(np.max([np.abs(np.subtract(a, b)).max() / (np.abs(b).max() or 1) for a, b in pairs]))
+
+
+def agreement(name: str, ours: list[Any], theirs: list[Any], tolerance: float) -> str:
+    if not (difference := error_of(ours, theirs)) <= tolerance:
+        raise SystemExit(f"{name}: the answers differ by {difference:.1e} of the peak, which is over {tolerance:.0e}.")
+    return f"{name}: {difference:.0e}"
 
 
 def use_cores(count: int) -> None:

@@ -1,15 +1,19 @@
-"""summer2 at its fastest needs an old JAX, so it gets an environment and a process of its own."""
+"""Other programs to measure against, each installed apart and run in a process of its own."""
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import venv
 from pathlib import Path
 from typing import Any, Self
 
 _REQUIREMENTS = ("summerepi2==1.3.5", "jax==0.4.24", "jaxlib==0.4.24", "numpy<2", "scipy<1.13", "pandas<2.3")
-_HOME = Path(__file__).resolve().parents[1] / ".venv-summer2"
+PROJECT = Path(__file__).resolve().parents[1]
+RELEASE = "04580c7"
+_HOME = PROJECT / ".venv-summer2"  # at its fastest, it needs an old JAX
 
 
 def peer_python() -> str:
@@ -27,12 +31,31 @@ def peer_python() -> str:
     return str(python)
 
 
+def release() -> Path:
+    """The released commit's files, which are unpacked on first use. They run with this environment's libraries."""
+    home = PROJECT / f".venv-{RELEASE}"
+    if not (home / "ready").exists():
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=PROJECT, check=True, stdout=subprocess.PIPE).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(home, filter="data")
+        (home / "ready").touch()
+    return home
+
+
 class Peer:
-    """A summer2 process that waits while we run, so that the two sides take turns."""
+    """A process that waits while others run, so that they take turns.
+
+    It runs a script with summer2; or, given `files`, with that version of this project.
+    """
+
+    def __init__(self, script: str = "_peer_side.py", files: Path | None = None, **environment: str) -> None:
+        python = peer_python() if files is None else sys.executable
+        self._command = [python, str(Path(__file__).with_name(script))]
+        self._environment = {**os.environ, "PYTHONPATH": str(files or ""), **environment}
 
     def __enter__(self) -> Self:
-        command = [peer_python(), str(Path(__file__).with_name("_peer_side.py"))]
-        self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._process = subprocess.Popen(self._command, **pipes, env=self._environment, text=True)
         return self
 
     def ask(self, request: str, **arguments: Any) -> Any:
@@ -40,7 +63,7 @@ class Peer:
         print(message, file=self._process.stdin, flush=True)
         answer = self._process.stdout.readline()
         if not answer:
-            raise RuntimeError(f"summer2 stopped during '{request}'.")
+            raise RuntimeError(f"the other process stopped during '{request}'.")
         return json.loads(answer)
 
     def __exit__(self, *error: object) -> None:

@@ -1,5 +1,6 @@
-"""The benchmark's models in summer2's API. This file runs in summer2's environment, and answers on standard output."""
+"""The benchmark's models in summer2's API. It runs with summer2 or our layer, and answers on standard output."""
 
+import importlib.util
 import itertools
 import json
 import sys
@@ -9,9 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from summer2 import CompartmentalModel, StrainStratification, Stratification
-from summer2.functions.time import get_piecewise_function, get_sigmoidal_interpolation_function
-from summer2.parameters import DerivedOutput, Function, Parameter
+
+IS_OURS = importlib.util.find_spec("summer2") is None
+if IS_OURS:
+    from compartmental.summer2 import CompartmentalModel, StrainStratification, Stratification
+    from compartmental.summer2.functions.time import get_piecewise_function, get_sigmoidal_interpolation_function
+    from compartmental.summer2.parameters import DerivedOutput, Function, Parameter
+else:
+    from summer2 import CompartmentalModel, StrainStratification, Stratification
+    from summer2.functions.time import get_piecewise_function, get_sigmoidal_interpolation_function
+    from summer2.parameters import DerivedOutput, Function, Parameter
 
 Data = dict[str, Any]
 
@@ -31,6 +39,18 @@ def sir(data: Data) -> CompartmentalModel:
         strains.set_flow_adjustments("infection", dict(zip(labels, data["strains"], strict=True)))
         model.stratify_with(strains)
     model.request_output_for_compartments("answer", ["I"])
+    return model
+
+
+def script(data: Data) -> CompartmentalModel:
+    """An SEIR model with a fall in contacts."""
+    model = CompartmentalModel((0, 250), ["S", "E", "I", "R"], ["I"], timestep=0.1)
+    model.set_initial_population({"S": 999_000.0, "I": 1000.0})
+    contacts = get_sigmoidal_interpolation_function(np.array([40.0, 60.0]), np.array([1.0, 0.7]))
+    model.add_infection_frequency_flow("infection", Parameter("beta") * contacts, "S", "E")
+    model.add_transition_flow("onset", 0.25, "E", "I")
+    model.add_transition_flow("recovery", Parameter("gamma"), "I", "R")
+    model.request_output_for_flow("answer", "onset")
     return model
 
 
@@ -123,12 +143,13 @@ def _request_deaths(model: CompartmentalModel, data: Data) -> None:
 
 
 class Side:
-    def build(self, model: str, data: Data, parameters: Data, solver: str) -> Data:
+    def build(self, model: str, data: Data, parameters: Data, solver: str, full: bool = False) -> Data:
         """The first result, and the seconds that it took."""
         started = time.perf_counter()
         values = {name: jnp.asarray(value, dtype=float) for name, value in parameters.items()}
-        built = {"sir": sir, "france": france}[model](data)
-        function = built.get_runner(values, include_full_outputs=False, solver=solver).function
+        built = {"sir": sir, "script": script, "france": france}[model](data)
+        function = built.get_runner(values, include_full_outputs=full, solver=solver).function
+        function = jax.jit(function) if IS_OURS else function  # summer2's is compiled already
         self._run = lambda: jax.block_until_ready(function(parameters=values))
         answer = self._run()["derived_outputs"]["answer"]
         return {"answer": np.asarray(answer).tolist(), "seconds": time.perf_counter() - started}

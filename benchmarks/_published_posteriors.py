@@ -51,7 +51,7 @@ def _by_importance(log_posterior: Callable, guess: dict[str, float], rng: np.ran
     return dict(zip(guess, np.exp(kept.T), strict=True))
 
 
-def boarding_school(folder: Path, rng: np.random.Generator) -> Known:
+def boarding_school_problem() -> cm.Problem:
     model = cm.Model(
         [cm.Compartment("S", initial=762), cm.Compartment("I", initial=1, infectiousness=1), cm.Compartment("R")],
         [
@@ -65,7 +65,10 @@ def boarding_school(folder: Path, rng: np.random.Generator) -> Known:
         "excess": dist.Exponential(5),
     }
     target = cm.NegativeBinomial("I", IN_BED, dispersion=1 / cm.Parameter("excess"))
+    return cm.Problem(model, priors=priors, targets=[target])
 
+
+def boarding_school(folder: Path, rng: np.random.Generator) -> Known:
     def log_posterior(beta: np.ndarray, gamma: np.ndarray, excess: np.ndarray) -> np.ndarray:
         def slopes(s: np.ndarray, i: np.ndarray) -> list[np.ndarray]:
             return [-beta * s * i / 763, beta * s * i / 763 - gamma * i]
@@ -75,7 +78,7 @@ def boarding_school(folder: Path, rng: np.random.Generator) -> Known:
         return counts.sum(axis=1) + stats.norm.logpdf(beta, 2, 1) + stats.norm.logpdf(gamma, 0.4, 0.5) - 5 * excess
 
     exact = _by_importance(log_posterior, {"beta": 1.7, "gamma": 0.5, "excess": 0.1}, rng)
-    return Known(cm.Problem(model, priors=priors, targets=[target]), exact)
+    return Known(boarding_school_problem(), exact)
 
 
 def hares_and_lynx(folder: Path, rng: np.random.Generator) -> Known:

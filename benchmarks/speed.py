@@ -1,18 +1,20 @@
-"""Speed and memory, measured beside summer2: `python -m benchmarks.speed --data FOLDER`.
+"""Speed and memory, beside summer2, other libraries and our own release: `python -m benchmarks.speed --data FOLDER`.
 
 FOLDER holds the study's inputs. Each measurement runs in a new process, pinned to one core unless it says otherwise.
+The `fits` take about an hour.
 """
 
 import argparse
 import importlib.metadata
+import os
 import platform
 import statistics
 import subprocess
 import sys
 from pathlib import Path
 
-from benchmarks._measure import fresh, in_turns, median_ratio, timer
-from benchmarks._peer import peer_python
+from benchmarks._measure import Row, agreement, fresh, in_turns, median_ratio, row_of, timer
+from benchmarks._peer import RELEASE, peer_python
 
 _SIR_MODELS = {
     "SIR (3 compartments)": {},
@@ -22,25 +24,37 @@ _SIR_MODELS = {
 _JOB = {"places": 20, "days": 100, "batch": 8}
 
 
+def _show(other: str, measured: list[tuple[list[Row], list[str]]]) -> None:
+    print(f"| Work | Ours, ms | {other}, ms | Ratio |\n|---|---|---|---|")
+    for work, ours, theirs, ratio in (row for rows, _ in measured for row in rows):
+        print(f"| {work} | {ours * 1e3:.4g} | {theirs * 1e3:.4g} | {ratio:.2f}x |")
+    print("\nLargest differences, as shares of the peak:", "; ".join(each for _, agreed in measured for each in agreed))
+
+
 def peer(data: str) -> None:
     peer_python()
-    measured = [
-        fresh("_against_peer.france", data),
-        *(fresh("_against_peer.sir", *each) for each in _SIR_MODELS.items()),
-    ]
+    sirs = [fresh("_against_peer.sir", *each) for each in _SIR_MODELS.items()]
     ours, theirs = map(list, zip(*(fresh("_against_peer.first_result", data) for _ in range(3)), strict=True))
-    rows = [row for rows, _ in measured for row in rows]
-    rows.append(
-        (
-            "France, from built inputs to the first result",
-            *map(statistics.median, (ours, theirs)),
-            median_ratio(theirs, ours),
-        )
-    )
-    print("| Work | Ours, ms | summer2, ms | Ratio |\n|---|---|---|---|")
-    for work, our_seconds, their_seconds, ratio in rows:
-        print(f"| {work} | {our_seconds * 1e3:.4g} | {their_seconds * 1e3:.4g} | {ratio:.1f}x |")
-    print("\nLargest differences, as shares of the peak:", "; ".join(each for _, agreed in measured for each in agreed))
+    first = [row_of("France, from built inputs to the first result", ours, theirs)], []
+    _show("summer2", [fresh("_against_peer.france", data), *sirs, fresh("_against_peer.script"), first])
+
+
+def others(data: str) -> None:
+    measured = [fresh(f"_against_others.{name}") for name in ("simulator", "century", "reproduction")]
+    calls = [[fresh("_against_others.first_call", call) for call in ("rt", "run_many")] for _ in range(3)]
+    measured.append(([row_of("The same, on a model's first call", *map(list, zip(*calls, strict=True)))], []))
+    fits = [[fresh(f"_against_others.school_by_{side}", seed) for side in ("us", "nuts")] for seed in range(3)]
+    (ours, our_means), (theirs, their_means) = (zip(*side, strict=True) for side in zip(*fits, strict=True))
+    row = row_of("The boarding school, from nothing to 400 effective draws, against NUTS", list(ours), list(theirs))
+    _show("The other", [*measured, ([row], [agreement("posterior means", our_means, their_means, 0.01)])])
+
+
+def release(data: str) -> None:
+    _show(f"Commit {RELEASE}", [fresh("_against_release.france", data)])
+
+
+def fits(data: str) -> None:
+    _show(f"Commit {RELEASE}", [fresh("_against_release.fit", country, data) for country in ("FRA", "KOR", "BOL")])
 
 
 def cores(data: str) -> None:
@@ -92,11 +106,14 @@ def covid22(data: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peer, cores, scaling, memory, start, covid22)}
+    parts = {part.__name__: part for part in (peer, others, release, fits, cores, scaling, memory, start, covid22)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", required=True, type=Path, help="the folder of the study's inputs")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--avx2", action="store_true", help="use 4 lanes and hold XLA to AVX2, on every side")
     arguments = parser.parse_args()
+    if arguments.avx2:
+        os.environ.update(COMPARTMENTAL_LANES="4", XLA_FLAGS="--xla_cpu_max_isa=AVX2")
     print(f"Python {platform.python_version()}, JAX {importlib.metadata.version('jax')}, {platform.machine()}")
     for name in arguments.only:
         print(flush=True)

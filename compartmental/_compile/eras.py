@@ -59,11 +59,13 @@ class Eras:
             if saving_work <= _WORTHWHILE * work and len(self.early) < _MOST_ERAS:
                 self.early.insert(0, Era(smaller, stays_empty, ends))
                 work = saving_work
-        self._ends = Evaluation((Stack(args=era.ends) for era in self.early), Moments(None))
+        self._ends = Evaluation(self.early[0].ends if self.early else (), Moments(None))  # they include the others'
 
     def ends(self, parameters: Mapping[str, Array], initial: Array) -> Array:
         """The time before which each era holds. A run that carries on from another may start with none."""
-        ends = [each.min() for each in self._ends(parameters)]
+        times = self._ends(parameters)
+        times = namespace(*times).array(times)
+        ends = [times[-len(era.ends) :].min() for era in self.early]
         if isinstance(initial, np.ndarray):
             ends = [-np.inf if initial[era.empty].any() else end for era, end in zip(self.early, ends, strict=True)]
         return namespace(*ends).array([*ends, np.inf])

@@ -41,6 +41,7 @@ class Moments:
     times: Array
     step_starts: Array = None
     step_ends: Array = None
+    known: dict[Expression, Any] = field(default_factory=dict)  # what a node has worked out from these alone
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -409,6 +410,8 @@ class Stack(Expression):
         xp = namespace(*parts)
         axis = -len(self.shape) if self.axis is None else self.axis
         shape = [1 if each == axis else size for each, size in enumerate(self.shape, -len(self.shape))]
+        if self.shape == (len(parts),) and not leading and not any(map(np.ndim, parts)):
+            return xp.array(parts)  # far quicker, for the usual list of single values
         return xp.concatenate([xp.broadcast_to(part, (*leading, *shape)) for part in parts], axis=axis)
 
     def _compute(self, moments: Moments, *values: Array) -> Array:

@@ -59,7 +59,9 @@ def _mean_over_steps(knots: Array, values: Array, starts: Array, ends: Array) ->
     lengths, is_traced = ends - starts, namespace(knots) is not np
     still = jax.lax.stop_gradient(knots) if is_traced else knots
     after = [1.0, *(xp.minimum(xp.maximum((ends - knot) / lengths, 0.0), 1.0) for knot in still), 0.0]
-    mean = sum(pad_rank(after[piece] - after[piece + 1], rank) * value for piece, value in enumerate(values))
+    # A pulse is 0 in two of its three pieces.
+    pieces = [piece for piece, value in enumerate(values) if piece == 1 or xp is not np or value.any()]
+    mean = sum(pad_rank(after[piece] - after[piece + 1], rank) * values[piece] for piece in pieces)
     if not is_traced:
         return mean
     # These terms are 0, but carry the gradient at less cost. A knot between two steps gives half to each.
@@ -77,12 +79,18 @@ class Interpolation(_TimeFunction):
         knots, values = arrays
         if len(knots) == 1:
             return namespace(values).broadcast_to(values[0], (len(moments.times), *self.shape))
-        xp = namespace(knots, moments.times)
-        left = xp.clip(xp.searchsorted(knots, moments.times, side="right") - 1, 0, len(knots) - 2)
-        before, after = _rows(knots, left), _rows(knots, left + 1)
-        way = xp.clip((moments.times - before) / (after - before), 0.0, 1.0)
-        way = pad_rank(self.eased(way, xp), len(self.shape))
+        left, way = moments.known.get(self) or self._places(knots, moments.times)
+        if self.uses_parameters and not self.args[0].uses_parameters and namespace(way) is np:
+            moments.known[self] = left, way
         return (1 - way) * _rows(values, left) + way * _rows(values, left + 1)
+
+    def _places(self, knots: Array, times: Array) -> tuple[Array, Array]:
+        """The knot before each time, and the share of the rise to the next that is made by then."""
+        xp = namespace(knots, times)
+        left = xp.clip(xp.searchsorted(knots, times, side="right") - 1, 0, len(knots) - 2)
+        before, after = _rows(knots, left), _rows(knots, left + 1)
+        way = xp.clip((times - before) / (after - before), 0.0, 1.0)
+        return left, pad_rank(self.eased(way, xp), len(self.shape))
 
     def eased(self, way: Value, xp: ModuleType) -> Value:
         """The share of the rise that is made, at that share of the way between two knots."""

@@ -13,6 +13,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import Distribution, biject_to
 
 from compartmental._base.columns import unflatten
+from compartmental._base.compiling import compiled_roughly
 from compartmental._inference.families import centre_and_spread, elementwise, unconstrained_log_density
 from compartmental._inference.hierarchy import Anchor
 from compartmental._inference.priors import Priors, Values
@@ -97,7 +98,7 @@ class Coordinates:
             values, _ = self.constrain(vector, anchors)
             return {name: self._scale_of(name, self._priors.distribution(name, values)) for name in anchors}
 
-        return jax.jit(scales_at)
+        return compiled_roughly(scales_at)
 
     def squashed(self) -> np.ndarray:
         """Which elements of the vector belong to uniform priors with fixed bounds."""

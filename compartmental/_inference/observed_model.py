@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from compartmental._base.compiling import compiled_roughly
 from compartmental._base.errors import InputError
 from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import Binding, latest, moments_of, time_positions
@@ -73,7 +74,7 @@ class ObservedModel:
     def expected_in_draws(self, draws: Values) -> Expected:
         result = run_batch(replace(self.job, outputs=self._outputs), _own_draws(self.job, draws), quiet=True)
         outputs = {name: result[name].to_numpy() for name in result}
-        return jax.tree.map(np.asarray, jax.jit(jax.vmap(self._pick))(outputs, result.status))
+        return jax.tree.map(np.asarray, compiled_roughly(jax.vmap(self._pick))(outputs, result.status))
 
     def warnings(self, posterior: Values) -> tuple[str, ...]:
         """Doubts about the model itself, from solving a few of the draws."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from compartmental._base.arrays import Array
 from compartmental._base.columns import flatten, unflatten
+from compartmental._base.compiling import compiled, compiled_roughly
 from compartmental._base.errors import InputError
 from compartmental._inference.coordinates import Anchors, Coordinates
 from compartmental._inference.hierarchy import Anchor
@@ -95,9 +96,9 @@ class SamplerTarget:
     def __init__(self, posterior: Posterior, anchors: Anchors | None) -> None:
         self._posterior, self._anchored, self._is_plain = posterior, list(anchors or ()), anchors is None
         self.first_anchors, self.squashed = self._stored(anchors or {}), posterior.coordinates.squashed()
-        self._with_gradient = jax.jit(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None)))
-        self._unconstrain = jax.jit(jax.vmap(self._vector_of, (0, None)))
-        self._log_posterior = jax.jit(jax.vmap(lambda columns: posterior.on_natural_scale(self._named(columns))))
+        self._with_gradient = compiled(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None)))
+        self._unconstrain = compiled_roughly(jax.vmap(self._vector_of, (0, None)))
+        self._log_posterior = compiled(jax.vmap(lambda columns: posterior.on_natural_scale(self._named(columns))))
 
     def log_density(self, vector: Array, anchors: State) -> Array:
         softened, (within_limits, *_) = self._softened(vector, anchors)

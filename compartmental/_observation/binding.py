@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from compartmental._base.calendar import TimeLike, as_date, is_date
+from compartmental._base.compiling import compiled_roughly
 from compartmental._base.errors import InputError, ModelError, suggest
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Parameter
@@ -42,7 +43,9 @@ class Binding:
             of_simulated = target._log_density(data, mean, **target._settings_at(parameters))
             return target._log_densities(mean, parameters), of_simulated
 
-        return jax.tree.map(np.asarray, jax.jit(jax.vmap(both))(expected, simulated.astype(float), dict(draws)))
+        return jax.tree.map(
+            np.asarray, compiled_roughly(jax.vmap(both))(expected, simulated.astype(float), dict(draws))
+        )
 
     def usual_gap(self, period: Period) -> int:
         """The output times between observations if they come regularly, gaps and all; and otherwise 0."""

@@ -68,7 +68,7 @@ def r0(
     """
     compiler = compiler_of(model)
     system, sets = compiler.system(compiler.calendar(at), ()), parameter_sets(compiler.parameters, parameters)
-    times, matrix = np.array([system.calendar.time_of(at)]), NextGeneration(system, infected)
+    times, matrix = np.array([system.calendar.time_of(at)]), _matrix_of(system, infected)
     strains, blocks = _blocks(system, matrix, by)
     _warn_of_doubts(system, matrix, at)
     states = matrix.course.disease_free(np.array(initial_states(system, sets, times)), matrix.infected, susceptible)
@@ -104,7 +104,7 @@ def rt(
         solver=solver,
     )
     system, times = compiler.system(job.period.calendar, ()), job.period.times
-    matrix, sets = NextGeneration(system, infected), parameter_sets(compiler.parameters, parameters)
+    matrix, sets = _matrix_of(system, infected), parameter_sets(compiler.parameters, parameters)
     strains, blocks = _blocks(system, matrix, by)
     observed, parts = _observing_state(model, system)
     job = replace(job, compiler=compiler_of(observed), outputs=parts)
@@ -119,6 +119,15 @@ def rt(
     numbers = _radii(system, matrix, blocks, sets, times, states.clip(min=0))
     draws = {"draw": range(len(sets))} if many else {}
     return _labelled("Rt", numbers, {**draws, "time": result.to_xarray()["time"].values, **strains})
+
+
+def _matrix_of(system: System, infected: End | None) -> NextGeneration:
+    return _usual_matrix(system) if infected is None else NextGeneration(system, infected)
+
+
+@functools.lru_cache(maxsize=4)
+def _usual_matrix(system: System) -> NextGeneration:
+    return NextGeneration(system, None)
 
 
 def _warn_of_doubts(system: System, matrix: NextGeneration, at: TimeLike) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace
+from compartmental._base.compiling import compiled
 from compartmental._base.errors import AccuracyWarning, warn
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._base.period import Period
@@ -122,7 +123,6 @@ class Runner(BaseRunner):
         self._requirements = Evaluation((condition for condition, _ in system.requirements), saved)
         self._integrate = self._make_engine()
         self.solve_traced = jax.jit(self.solve)
-        self._solve_rows = jax.jit(jax.vmap(self._solve_row))
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -163,6 +163,10 @@ class Runner(BaseRunner):
     def solve_batch(self, draws: Values, size: int) -> tuple[Solution, np.ndarray, np.ndarray]:
         """For each draw: the solution, the last state, and the total infected if the solver is adaptive."""
         return jax.tree.map(np.asarray, self._solve_rows(dict(draws), np.arange(size)))
+
+    @functools.cached_property
+    def _solve_rows(self) -> Callable[..., tuple[Solution, Array, Array]]:
+        return compiled(jax.vmap(self._solve_row))
 
     def _solve_row(self, parameters: Values, row: Array) -> tuple[Solution, Array, Array]:
         """The row's number gives a batch its size, even in a model without parameters."""

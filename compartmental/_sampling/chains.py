@@ -11,7 +11,6 @@ from compartmental._sampling.sampler import nowhere_to_start
 _PLACING_ATTEMPTS = 200
 _ACCEPTANCE = 0.72
 _MOST_STEPS = 200
-_STRETCHES = 2  # in each iteration
 _ITERATIONS_REMEMBERED = 100
 _ROUGH_ITERATIONS = 40  # until then nearly all ground seems stiff, and dividing steps would cost too much
 
@@ -58,8 +57,7 @@ def advance(
         if shares is not None and len(regions) > 1:
             for _ in range(_jumps_for(shares, lengths)):
                 points = jump(density, regions, np.sqrt(shares), points, rng)
-        for _ in range(_STRETCHES):
-            points = stretch(density, regions, points, rng)
+        points = stretch(density, regions, points, rng)
         owners = regions.choose(points.position, rng)
         steps = int(min(np.ceil(lengths[owners].mean() * rng.uniform(0.5, 1.4)), _MOST_STEPS))
         # Now and then a much shorter step frees a chain from a stiff place.

@@ -101,8 +101,8 @@ class Hamiltonian(Searching):
         return state
 
     def _ess_needed(self, standard: Mixing) -> float:
-        """R-hat is about 1 + chains / ESS, and the worst of many parameters has about twice that excess."""
-        return max(standard.ess, 2 * self.chains / (standard.rhat - 1))
+        """R-hat is about 1 + chains / ESS."""
+        return max(standard.ess, self.chains / (standard.rhat - 1))
 
     def _progress(self, state: State) -> tuple[str, float]:
         if "phase" not in state:
