@@ -32,6 +32,11 @@ def _expm1(x: Expression) -> Expression:
     return np.tanh(x / 2) * (np.exp(x) + 1)
 
 
+def _quick_tanh(x: Expression) -> Expression:
+    """It takes a third of the time, but near 0 its error is not small beside its value."""
+    return 1 - 2 / (np.exp(np.minimum(2 * x, 100)) + 1)
+
+
 _UFUNCS: dict[object, Callable[..., Expression]] = {
     np.floor: _floor,
     np.ceil: lambda x: -_floor(-x),
@@ -89,5 +94,6 @@ def _between_knots(curve: Interpolation) -> Expression:
 
     pace = (left < right) / (knots[right] - knots[left] + (left == right))
     way = (time - by_piece(knots[left])) * by_piece(pace)
-    way = curve.eased(np.clip(way, 0.0, 1.0), np)
+    is_steep = curve.steepness is not None and curve.steepness >= 1
+    way = curve.eased(np.clip(way, 0.0, 1.0), _quick_tanh if is_steep else np.tanh, np.clip)
     return (1 - way) * by_piece(values[left]) + way * by_piece(values[right])

@@ -1,10 +1,9 @@
 """Values that change with time. Their times are numbers, dates or expressions of parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from types import ModuleType
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
@@ -50,25 +49,31 @@ class Piecewise(_TimeFunction):
             # Steps end on these knots, so the middle of a step has the value of all of it.
             middles = (moments.step_starts + moments.step_ends) / 2
             return _rows(values, namespace(middles).searchsorted(knots, middles, side="right"))
-        return _mean_over_steps(knots, values, moments.step_starts, moments.step_ends)
+        mean = _mean_over_steps if namespace(knots) is np else _traced_mean_over_steps
+        return mean(knots, values, moments.step_starts, moments.step_ends)
 
 
 def _mean_over_steps(knots: Array, values: Array, starts: Array, ends: Array) -> Array:
     """It delivers a pulse's exact mass, and makes its start differentiable."""
-    xp, rank = namespace(knots, values, ends), values.ndim - 1
-    lengths, is_traced = ends - starts, namespace(knots) is not np
-    still = jax.lax.stop_gradient(knots) if is_traced else knots
-    after = [1.0, *(xp.minimum(xp.maximum((ends - knot) / lengths, 0.0), 1.0) for knot in still), 0.0]
+    xp, pace = namespace(knots, values, ends), 1 / (ends - starts)
+    after = [1.0, *(xp.where(knot <= starts, 1.0, xp.maximum((ends - knot) * pace, 0.0)) for knot in knots), 0.0]
     # A pulse is 0 in two of its three pieces.
-    pieces = [piece for piece, value in enumerate(values) if piece == 1 or xp is not np or value.any()]
-    mean = sum(pad_rank(after[piece] - after[piece + 1], rank) * values[piece] for piece in pieces)
-    if not is_traced:
-        return mean
-    # These terms are 0, but carry the gradient at less cost. A knot between two steps gives half to each.
-    for knot, place, rise in zip(knots, still, values[1:] - values[:-1], strict=True):
-        share = ((starts <= place) & (place < ends)) / 2 + ((starts < place) & (place <= ends)) / 2
-        mean = mean - pad_rank(share / lengths, rank) * jnp.where(jnp.isfinite(place), knot - place, 0.0) * rise
-    return mean
+    pieces = [piece for piece, value in enumerate(values) if piece == 1 or namespace(value) is not np or value.any()]
+    return sum(pad_rank(after[piece] - after[piece + 1], values.ndim - 1) * values[piece] for piece in pieces)
+
+
+_traced_mean_over_steps = jax.custom_jvp(_mean_over_steps)
+
+
+@_traced_mean_over_steps.defjvp
+def _(given: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    """It keeps far less for the way back than JAX's own would. A knot between two steps gives half to each."""
+    (knots, values, starts, ends), (shifts, gains, *_) = given, changes
+    change = _mean_over_steps(knots, gains, starts, ends)
+    for knot, shift, rise in zip(knots, shifts, values[1:] - values[:-1], strict=True):
+        share = ((starts <= knot) & (knot < ends)) / 2 + ((starts < knot) & (knot <= ends)) / 2
+        change -= pad_rank(share / (ends - starts), values.ndim - 1) * (shift * rise)
+    return _traced_mean_over_steps(*given), change
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,14 +95,14 @@ class Interpolation(_TimeFunction):
         left = xp.clip(xp.searchsorted(knots, times, side="right") - 1, 0, len(knots) - 2)
         before, after = _rows(knots, left), _rows(knots, left + 1)
         way = xp.clip((times - before) / (after - before), 0.0, 1.0)
-        return left, pad_rank(self.eased(way, xp), len(self.shape))
+        return left, pad_rank(self.eased(way, xp.tanh, xp.clip), len(self.shape))
 
-    def eased(self, way: Value, xp: ModuleType) -> Value:
+    def eased(self, way: Value, tanh: Callable[..., Value], clip: Callable[..., Value]) -> Value:
         """The share of the rise that is made, at that share of the way between two knots."""
         if self.steepness is None:
             return way
         # A logistic curve, stretched to pass through both points.
-        return xp.clip(0.5 + 0.5 * xp.tanh(self.steepness * (way - 0.5) / 2) / np.tanh(self.steepness / 4), 0.0, 1.0)
+        return clip(0.5 + 0.5 * tanh(self.steepness * (way - 0.5) / 2) / np.tanh(self.steepness / 4), 0.0, 1.0)
 
 
 def _rows(table: Array, rows: Array) -> Array:
