@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 
@@ -111,7 +112,9 @@ class System:
         stepped = self.stepped
         if self.step.inputs.of_time:
             rates = Rates(self.graph, self.binder, self.clocks, by_stretch=True)
-            counted = {node: rates.summands(node) for node in self.columns if _is_counted(node)}
+            counted: dict[Expression, Summands] = {
+                node: rates.summands(node) for node in self.columns if _is_counted(node)
+            }
             _, stepped = step_programs(self.graph, rates, self.clocks, counted, self.sample)
         return replace(stepped, sample=with_total(self.sample, self.spreaders))
 
@@ -136,7 +139,7 @@ class System:
         return np.flatnonzero(np.isin(layout.kinds, [list(layout.spans).index(name) for name in names]))
 
 
-def _is_counted(node: Expression) -> bool:
+def _is_counted(node: Expression) -> TypeGuard[Moved]:
     return isinstance(node, Moved) and not node.is_rate
 
 

@@ -9,30 +9,30 @@ from collections.abc import Callable
 import numpy as np
 
 from compartmental._compile.knots import knots_of
-from compartmental._declare.expressions import Call, Expression, Operation, Stage, Time, time, walk, where
+from compartmental._declare.expressions import Call, Expression, Operation, Stage, Time, Value, time, walk, where
 from compartmental._declare.time_functions import Interpolation, Piecewise
 from compartmental._declare.units import StepTime
 
 
-def _floor(x: Expression) -> Expression:
+def _floor(x: Value) -> Value:
     return Operation("floor", args=(x,))
 
 
-def _trunc(x: Expression) -> Expression:
+def _trunc(x: Value) -> Expression:
     return np.maximum(_floor(x), 0) - np.maximum(_floor(-x), 0)
 
 
-def _log1p(x: Expression) -> Expression:
+def _log1p(x: Value) -> Expression:
     """The ratio undoes the rounding of 1 + x."""
     rounded = (1 + x) - 1
     return where(rounded, np.log(1 + x) * (x / where(rounded, rounded, 1)), x)
 
 
-def _expm1(x: Expression) -> Expression:
+def _expm1(x: Value) -> Expression:
     return np.tanh(x / 2) * (np.exp(x) + 1)
 
 
-def _quick_tanh(x: Expression) -> Expression:
+def _quick_tanh(x: Value) -> Expression:
     """It takes a third of the time, but near 0 its error is not small beside its value."""
     return 1 - 2 / (np.exp(np.minimum(2 * x, 100)) + 1)
 
@@ -93,7 +93,7 @@ def _between_knots(curve: Interpolation) -> Expression:
         return Piecewise("piecewise", args=(knots, table))
 
     pace = (left < right) / (knots[right] - knots[left] + (left == right))
-    way = (time - by_piece(knots[left])) * by_piece(pace)
+    way: Value = (time - by_piece(knots[left])) * by_piece(pace)
     is_steep = curve.steepness is not None and curve.steepness >= 1
     way = curve.eased(np.clip(way, 0.0, 1.0), _quick_tanh if is_steep else np.tanh, np.clip)
     return (1 - way) * by_piece(values[left]) + way * by_piece(values[right])

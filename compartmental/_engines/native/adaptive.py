@@ -16,13 +16,15 @@ from compartmental._declare.expressions import Moments
 from compartmental._engines.control import Control
 from compartmental._engines.native import adaptive_loops, tsit5
 from compartmental._engines.native.kernel import Sizes, launch
-from compartmental._engines.native.stepper import Settings
+from compartmental._engines.native.stepper import MOST_EXIT_UNSEEDED, Settings
 from compartmental._engines.solvers import Adaptive
 from compartmental._engines.trajectory import VANISHED, Health, Run, Trajectory
 
 _FIRST_STEP = 1e-4  # as a share of the period
 _SHORTEST_STEP, _INSIDE = 1e-15, 1e-14  # as shares of the latest time
 _USUAL_STEPS = 200
+_SEGMENT = 32  # steps between a gradient's checkpoints
+_MOST_CHECKPOINT_VALUES = 30_000_000  # of one run; a gradient that needs more is NaN
 _STABLE_EXIT = 3.5  # of step x rate out of a compartment: about the most that error control allows
 
 
@@ -78,9 +80,8 @@ class NativeAdaptive:
 
     def _sizes(self, bounds: Array, most_steps: int) -> Sizes:
         stretches = bounds.shape[-1]
-        segment = math.ceil(math.sqrt(most_steps) / 4)
         evaluations = len(tsit5.NODES) * (_USUAL_STEPS + stretches) + len(self._times)
-        return Sizes(most_steps + stretches, len(self._times), segment, evaluations, stretches)
+        return Sizes(most_steps + stretches, len(self._times), _SEGMENT, evaluations, stretches)
 
     def _forward(self, *arrays: Array) -> Sequence[Array]:
         shapes = (len(self._times), self._system.width), (self._system.size,), (4,)
@@ -89,7 +90,8 @@ class NativeAdaptive:
 
     @functools.cached_property
     def _operation(self) -> Callable[..., Sequence[Array]]:
-        most_steps = math.ceil(self._control.most_steps * (1 + _STABLE_EXIT / adaptive_loops.MOST_EXIT_FOR_GRADIENTS))
+        wanted = math.ceil(self._control.most_steps * (1 + _STABLE_EXIT / MOST_EXIT_UNSEEDED))
+        most_steps = min(wanted, _SEGMENT * (_MOST_CHECKPOINT_VALUES // (self._system.size + self._system.counters)))
 
         def reverse(arrays: Sequence[Array], by_results: Sequence[Array]) -> tuple[Array | None, ...]:
             shapes = [*(array.shape[1:] for array in arrays[:-2]), ()]

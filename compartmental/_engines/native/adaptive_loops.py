@@ -8,9 +8,6 @@ from compartmental._engines.native.code import Extreme, Int, Module
 from compartmental._engines.native.reals import Flags, Real, Reals, Variable, text_of, weighted_sum
 from compartmental._engines.native.stepper import ONE, Step, Stepper, further
 
-# Of step x rate out of a compartment. An empty one gives no error to limit the step, yet has a gradient.
-MOST_EXIT_FOR_GRADIENTS = 0.5
-
 _SHARED = ("times", "floors", "sample_fixed")
 _BY_RUN = ("initial", "bounds", *FEEDS, "step_fixed", "settings")
 
@@ -40,8 +37,8 @@ def _write_forward(module: Module, system: Stepped) -> Scratch:
     is_stuck = has_stopped & (loop.stretch.value < loop.stretches)
     loop.state[0] = is_stuck.pick(float("nan"), loop.state[0])
     loop.write_out(loop.state.pointer, system.size, loop.rows("final", system.size))
-    least = (least_people.value > loop.settings.atol * -DIP).pick(0.0, least_people.value)
-    for place, value in enumerate((fastest_exit.value, least_amount.value, least, has_stopped.pick(1.0, 0.0))):
+    fewest = (least_people.value > loop.settings.atol * -DIP).pick(0.0, least_people.value)
+    for place, value in enumerate((fastest_exit.value, least_amount.value, fewest, has_stopped.pick(1.0, 0.0))):
         code.scatter(loop.rows("health", 4), place, value.name)
     return Scratch(loop.reals_used)
 
@@ -105,7 +102,7 @@ def _write_reverse(module: Module, system: Stepped) -> Scratch:
         stages.write_adjoint(module, "step_adjoint", system.step, "change", system.size),
         stages.write_adjoint(module, "sample_adjoint", system.sample, "sampled", system.size),
     )
-    loop = Stepper(module, system, REVERSE, temporaries, MOST_EXIT_FOR_GRADIENTS)
+    loop = Stepper(module, system, REVERSE, temporaries, for_gradients=True)
     code, segment, adjoint = loop.code, loop.size["segment"], _Adjoint(loop)
     variables = (loop.time, loop.next_length, loop.stretch, loop.running)
     checkpoint_length = loop.padded(loop.length + len(variables))

@@ -54,7 +54,7 @@ class NativeEngine:
             *results, checkpoints = self._forward(in_segments, *arrays)
             return tuple(results), (checkpoints, *arrays[1:])
 
-        def reverse(kept: Sequence[Array], by_results: Sequence[Array]) -> Sequence[Array]:
+        def reverse(kept: Sequence[Array], by_results: Sequence[Array]) -> tuple[Array | None, ...]:
             shapes = [array.shape[1:] for array in (by_results[1], *kept[1:-1])]
             loop = reverse_loop(self._solver, self._eras)
             found = launch(self._system, loop, self._shared, in_segments, shapes, *kept, *by_results[:2])

@@ -1,6 +1,6 @@
 """Adaptive steps, in which each lane has its own time, length of step, stretch and next output."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from compartmental._compile.program import Space
 from compartmental._compile.step import Stepped
@@ -16,18 +16,21 @@ _REACH = 1.01  # a step is lengthened so much to end on a stop
 _FORCED_ERROR = 1e4  # in tolerances: what the shortest step may leave, as it crosses a switch
 _MEMORY = 0.97  # a counter's error is weighed against its total over the last thirty steps or so
 _HUGE = 1e30
+# Of step x rate out of a compartment. What is at rest has no error to limit the step, yet it has a gradient. That of
+# an infection which nobody has can grow many times faster than people would leave it.
+_MOST_EXIT, MOST_EXIT_UNSEEDED = 0.5, 0.02
 
 
 class Settings(NamedTuple):
-    """Of one run. All but the tolerances are lengths of time."""
+    """Of one run: numbers going in, and `Real`s in the kernel. All but the tolerances are lengths of time."""
 
-    rtol: Real
-    atol: Real
-    first_step: Real
-    longest_step: Real
-    shortest_step: Real
-    shortest_relative_step: Real  # in a shorter one, no compartment is held to `rtol` alone
-    inside: Real  # how far inside its stretch a step is evaluated, so that a jump at its end is not seen early
+    rtol: Any
+    atol: Any
+    first_step: Any
+    longest_step: Any
+    shortest_step: Any
+    shortest_relative_step: Any  # in a shorter one, no compartment is held to `rtol` alone
+    inside: Any  # how far inside its stretch a step is evaluated, so that a jump at its end is not seen early
 
 
 class Step(NamedTuple):
@@ -91,14 +94,14 @@ def further(block: Block, rows: list[str], doubles: list[Int]) -> list[str]:
 class Stepper(Block):
     """`state`, `time`, `next_length`, `stretch` and `running` are all that a run needs to go on.
 
-    `most_exit` limits step x the rate out of a compartment.
+    Steps `for_gradients` are also limited by the rates out of compartments.
     """
 
     def __init__(
-        self, module: Module, system: Stepped, loop: Loop, temporaries: int, most_exit: float | None = None
+        self, module: Module, system: Stepped, loop: Loop, temporaries: int, for_gradients: bool = False
     ) -> None:
         super().__init__(module, system, loop, temporaries)
-        code, self._most_exit = self.code, most_exit
+        code, self._for_gradients = self.code, for_gradients
         own_settings = self.rows("settings", len(Settings._fields))
         self.settings = Settings(*(self.lane_values(own_settings, place) for place in range(len(Settings._fields))))
         self.step = LaneFeed(self, "step", self.size["stretches"], fixed_by_run=True)
@@ -164,8 +167,9 @@ class Stepper(Block):
             self._evaluate(0, self.state, start)
             self._exit.set(self.watched[0])
         wanted = self.next_length.value.at_most(settings.longest_step)
-        if self._most_exit is not None:
-            wanted = (self._most_exit / self._exit.value).at_most(wanted)
+        if self._for_gradients:
+            most_exit = self._is_unseeded().pick(MOST_EXIT_UNSEEDED, _MOST_EXIT)
+            wanted = (most_exit / self._exit.value).at_most(wanted)
         running = self.running.value > 0
         lands = start.plus(wanted, _REACH) >= self.stretch_end.value
         end = running.pick(lands.pick(self.stretch_end.value, start + wanted), start)
@@ -217,6 +221,13 @@ class Stepper(Block):
         self.fill(self.health, 2)
         pointers = {"STATE": state.pointer, "base": self.zeros.pointer, "out": self.slopes[stage].pointer}
         self.call("step", ONE, ONE, **pointers, **self.step.pointers)
+
+    def _is_unseeded(self) -> Flags:
+        """Whether every compartment that drives a rate is empty."""
+        most = Extreme(self.code, "ogt")
+        for row in self.code.sweep(0, self.system.people):
+            most.show((self._floors[row] < _HUGE).pick(abs(self.state[row]), 0.0).name)
+        return Real.named(self.code, most.take()) <= 0
 
     def _worst_error(self, length: Real) -> Real:
         """In tolerances. Each compartment must meet them, however many empty ones there are."""
