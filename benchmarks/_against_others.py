@@ -147,7 +147,7 @@ def school_by_nuts(seed: int) -> tuple[float, list[float]]:
         numpyro.sample("in_bed", dist.NegativeBinomial2(sick, 1 / excess), obs=IN_BED.to_numpy())
 
     started, key, parts = time.perf_counter(), jax.random.key(seed), []
-    options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
+    options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
     chains = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=1000, num_samples=_DRAWS_AT_ONCE, **options)
     while True:
         chains.run(key)

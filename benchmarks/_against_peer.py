@@ -61,7 +61,11 @@ def sir(name: str, sizes: dict[str, int]) -> tuple[list[Row], list[str]]:
     with Peer() as peer:
         answer = peer.ask("build", model="sir", data=data, parameters=cases.SIR_PARAMETERS, solver="rk4")["answer"]
         agreed = [_check(name, solve(values).outputs["answer"], answer, 1e-10)]
-        return _compare(peer, {f"{name}, one run": (lambda: solve(values), 1)}), agreed
+        work = {f"{name}, one run": (lambda: solve(values), 1)}
+        if not sizes:
+            idle = jax.jit(lambda p: (p["beta"] * np.ones(data["days"] + 1), p["gamma"] > 0))
+            work["A JAX function that only returns as much"] = (lambda: idle(values), 1)
+        return _compare(peer, work), agreed
 
 
 def script() -> tuple[list[Row], list[str]]:

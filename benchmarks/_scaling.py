@@ -35,6 +35,12 @@ def job(places: int, days: int, batch: int) -> tuple[float, float]:
     return statistics.median(seconds), peak_megabytes() - before
 
 
+def per_compartment(places: int, batch: int) -> tuple[float, float]:
+    """Nanoseconds for one compartment's day in one run, and the megabytes of the four states that RK4 passes over."""
+    days, size = max(20, 20_000 // places), 48 * places
+    return job(places, days, batch)[0] * 1e9 / (size * days * batch), 4 * size * batch * 8 / 2**20
+
+
 def large_model() -> tuple[int, float, float]:
     """Compartments, seconds to build and run for a year, and the process's peak megabytes."""
     started = time.perf_counter()

@@ -73,8 +73,10 @@ def scaling(data: str) -> None:
         print(
             f"  10 times the {name}: {longer / seconds:.1f} times the time, {larger / megabytes:.1f} times the memory"
         )
-    many, more = (fresh("_scaling.job", places, _JOB["days"], _JOB["batch"])[0] for places in (200, 2000))
-    print(f"  From 200 places to 2,000: {more / many:.1f} times the time")
+    for batch in (8, 1):
+        for places in (20, 200, 2000):
+            nanoseconds, megabytes = fresh("_scaling.per_compartment", places, batch)
+            print(f"{batch} x {48 * places:,} compartments: {nanoseconds:.1f} ns each a day, in {megabytes:.2f} MB")
 
 
 def memory(data: str) -> None:

@@ -142,14 +142,13 @@ class Runner(BaseRunner):
         """Bad input raises before any solving."""
         start = self.system.start(parameters) if initial is None else initial
         run = Run(start, self._step(parameters), self._sample(parameters))
+        # An earlier run may have ended a rounding error below 0.
+        people = start if initial is None else np.maximum(start, 0)
         if not self._is_valid(parameters, run):
-            self._check_inputs([self._step, self._sample], parameters, start, initial is not None)
+            self._check_inputs(parameters, people)
         attempt = self._attempt(parameters, run, np.True_)
         if attempt.status != Status.OK and isinstance(self.solver, Adaptive):
-            # The cause may be a rate that is bad only between the moments that were checked.
-            stops = np.array(self.timing.of_run(parameters).stops)
-            times = Grid.over(self.grid.boundaries, stops, RK4(self.period.span)).moments().times
-            self._check_inputs([Feeder(self._step.inputs, Moments(times))], parameters, start, initial is not None)
+            self._check_inputs(parameters, people)  # a rate may be bad only between the moments that were checked
         return attempt
 
     def batch_size(self, count: int) -> int:
@@ -198,12 +197,19 @@ class Runner(BaseRunner):
         """At which the rates are checked before a solve. The native adaptive solver watches them at each step too."""
         if not isinstance(self.solver, Adaptive):
             return self.grid.moments()
-        stride = -(-len(self.saved_times) // _TIMES_CHECKED) if self.engine == "native" else 1
-        return Moments(self.saved_times[::stride])
+        if self.engine == "jax":
+            return Moments(self.saved_times)
+        # At a round time a formula may be 0 / 0, which no step would see.
+        places = (np.arange(_TIMES_CHECKED) + 1 / np.e) / _TIMES_CHECKED
+        return Moments(self.period.start + self.period.span * places)
 
-    def _check_inputs(self, feeders: list[Feeder], parameters: Values, start: np.ndarray, is_continued: bool) -> None:
-        # An earlier run may have ended a rounding error below 0.
-        diagnose.check_inputs(self.system, feeders, parameters, np.maximum(start, 0) if is_continued else start)
+    def _check_inputs(self, parameters: Values, initial: np.ndarray) -> None:
+        feeders = [self._step, self._sample]
+        if isinstance(self.solver, Adaptive):
+            stops = np.array(self.timing.of_run(parameters).stops)
+            closely = Grid.over(self.grid.boundaries, stops, RK4(self.period.span)).moments().times
+            feeders.insert(0, Feeder(self._step.inputs, Moments(closely)))
+        diagnose.check_inputs(self.system, feeders, parameters, initial)
 
     def _is_valid(self, parameters: Values, run: Run) -> Array:
         conditions = [is_amount(run.initial), *(value == value for value in parameters.values())]

@@ -56,7 +56,7 @@ class Simulator:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A digest of the model, its data, the period and the solver. A function in `apply` counts by its name."""
+        """A digest of the model, its data, the period and the solver. A function in `apply` may count by its name."""
         return fingerprint(self._runner.system, self.times, repr(self.solver), self.defaults)
 
     def __repr__(self) -> str:

@@ -4,6 +4,7 @@ from scipy import optimize
 
 import compartmental as cm
 from compartmental import Compartment, Infection, Transition, library
+from compartmental._reproduction import next_generation
 
 CONTACTS, SIZES = np.array([[9.0, 2.0, 0.5], [1.0, 6.0, 1.0], [3.0, 0.0, 2.0]]), np.array([100.0, 700.0, 200.0])
 
@@ -167,6 +168,17 @@ def test_r0_is_1_where_the_growth_rate_of_the_equations_is_0():
         return np.linalg.eigvals(slopes).real.max()
 
     assert cm.r0(model, {"contact_rate": optimize.brentq(growth, 0.001, 1, xtol=1e-10)}) == pytest.approx(1, rel=1e-6)
+
+
+def test_rt_is_the_same_for_all_moments_at_once_as_for_one_after_another(monkeypatch):
+    mixing = cm.Mixing([[0.9, 0.3], [0.1, 0.5]])
+    model = library.seir().stratify(cm.Stratification("age", {"young": 0.3, "old": 0.7}, mixing=mixing))
+    draws, period = {"contact_rate": [0.3, 0.5, 0.9]}, {"end": 60, "every": 10}
+    together = cm.rt(model, draws, **period)
+    monkeypatch.setattr(next_generation, "_MOST_VALUES_AT_ONCE", 1000)
+    np.testing.assert_allclose(cm.rt(model, draws, **period), together, rtol=1e-12)
+    monkeypatch.setattr(next_generation, "_MOST_INFECTED_AT_ONCE", 0)
+    np.testing.assert_allclose(cm.rt(model, draws, **period), together, rtol=1e-12)
 
 
 def test_rt_follows_the_susceptible_share_the_season_and_a_trigger():

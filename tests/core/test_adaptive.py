@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.special import sici
 
 import compartmental as cm
 from compartmental._engines.native import layers, tsit5
@@ -202,3 +203,8 @@ def test_a_state_that_reaches_infinity_is_a_failure():
     assert model.run(end=0.9, every=0.9)["A"][-1] == pytest.approx(10)
     with pytest.raises(cm.SolveError):
         model.run(end=2)
+
+
+def test_a_rate_that_is_undefined_at_single_instants_is_integrated():
+    rate = 1 + np.sin(T) / T + np.sin(T - 5) / (T - 5)
+    assert arrivals(rate).run(end=10)["A"][-1] == pytest.approx(10 + sici(10)[0] + 2 * sici(5)[0])
