@@ -14,7 +14,7 @@ from numpyro import distributions
 from numpyro.distributions import Distribution
 
 from compartmental._base.columns import flatten, unflatten
-from compartmental._base.compiling import compiled_roughly
+from compartmental._base.compiling import compiled
 from compartmental._base.errors import InputError, suggest
 from compartmental._inference.families import elementwise, quantile
 from compartmental._inference.walk import StepPrior
@@ -115,7 +115,7 @@ class Priors:
                     values[name] = prior.expand(level.shape[: level.ndim - prior.event_dim]).sample(key)
             return flatten(values, self.shapes, jnp)
 
-        return compiled_roughly(jax.vmap(at_levels))
+        return compiled(jax.vmap(at_levels))
 
     def bounds(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The ends of each prior whose support is a fixed interval or half line."""
