@@ -28,6 +28,7 @@ from compartmental._run.status import Status, warn_of_failures
 from compartmental._run.stochastic import StochasticRunner, stochastic_runner
 
 _PILOT_DRAWS = 8
+_VANISHED_CHECKED = 4  # of a batch's draws in which a strain dies out; each check costs many runs
 _NOTABLE_ERROR = 0.005  # as a share of an output's peak
 _DRAWS_IN_A_TASK = 256  # it is fixed, because results must not depend on the workers
 
@@ -164,7 +165,7 @@ class _Method:
         vanished = np.flatnonzero((final[:, system.spreaders] < underflow.LOST).any(axis=1))
         by_time = (series.swapaxes(0, 1) for series in by_draw)
         return any(map(underflow.returns, by_time)) or any(
-            underflow.could_return(system, period, batch[row], final[row]) for row in vanished
+            underflow.could_return(system, period, batch[row], final[row]) for row in vanished[:_VANISHED_CHECKED]
         )
 
     def _solve_alone(self, values: Values, part: _Part, row: int) -> None:

@@ -1,5 +1,6 @@
 """Noticing an infection that fell below the smallest float, and that matters again later."""
 
+import functools
 from collections.abc import Mapping
 
 import numpy as np
@@ -43,22 +44,35 @@ def could_return(system: System, period: Period, parameters: Mapping[str, np.nda
         return False
     moments = _MOMENTS if system.step.inputs.of_time else 1
     times = period.start + period.span * (np.arange(moments) + 0.5) / moments
-    step, feed = Vectorised(system.step.program), Feeder(system.step.inputs, Moments(times))(parameters)
-    growth = [_growth_rate(step, feed.at(moment), final, lost, period) for moment in range(moments)]
+    step, feed = _step_of(system), Feeder(system.step.inputs, Moments(times))(parameters)
+    is_lost = np.isin(np.arange(len(final)), lost)
+    if system.step.program.opaque:
+        growth = np.array([_growth_rate(step, feed.at(moment), final, is_lost, period) for moment in range(moments)])
+    else:
+        constants, final, is_lost = (np.tile(each[:, None], moments) for each in (feed.constants, final, is_lost))
+        growth = _growth_rate(step, Feed(constants, feed.fixed.T, feed.varying), final, is_lost, period)
     log_size = np.cumsum([0, *growth]) * period.span / moments
     return bool(np.max(log_size - np.minimum.accumulate(log_size)) > np.log(_NOTICEABLE / LOST))
 
 
-def _growth_rate(step: Vectorised, feed: Feed, final: np.ndarray, lost: np.ndarray, period: Period) -> float:
-    """By power iteration on the linearised flows among the compartments that are all but empty."""
+@functools.lru_cache(maxsize=4)
+def _step_of(system: System) -> Vectorised:
+    return Vectorised(system.step.program)
+
+
+def _growth_rate(step: Vectorised, feed: Feed, final: np.ndarray, is_lost: np.ndarray, period: Period) -> np.ndarray:
+    """By power iteration on the linearised flows among the compartments that are all but empty.
+
+    The arrays may have a last axis of moments.
+    """
     few = final < _NOTICEABLE
     state = np.where(few, 0.0, final)
     at_rest = step(state, feed)
-    pace = 2 * np.max(at_rest["exit"], initial=1 / period.span)
-    trace = np.isin(np.arange(len(final)), lost) / len(lost)
+    pace = 2 * np.max(at_rest["exit"], axis=0, initial=1 / period.span)
+    trace = is_lost / is_lost.sum(axis=0)
     for _ in range(_ITERATIONS):
         change = step(state + _NOTICEABLE * trace, feed)["change"] - at_rest["change"]
         trace = trace + few * change[: len(final)] / _NOTICEABLE / pace
-        growth = pace * (trace.sum() - 1)
-        trace = trace / trace.sum()
+        growth = pace * (trace.sum(axis=0) - 1)
+        trace = trace / trace.sum(axis=0)
     return growth
