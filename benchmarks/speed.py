@@ -1,7 +1,7 @@
 """Speed and memory, beside summer2, other libraries and our own release: `python -m benchmarks.speed --data FOLDER`.
 
 FOLDER holds the study's inputs. Each measurement runs in a new process, pinned to one core unless it says otherwise.
-The `fits` take about an hour.
+The `fits` take most of an hour.
 """
 
 import argparse
