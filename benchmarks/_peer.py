@@ -48,10 +48,10 @@ class Peer:
     It runs a script with summer2; or, given `files`, with that version of this project.
     """
 
-    def __init__(self, script: str = "_peer_side.py", files: Path | None = None, **environment: str) -> None:
+    def __init__(self, script: str = "_peer_side.py", files: Path | None = None) -> None:
         python = peer_python() if files is None else sys.executable
         self._command = [python, str(Path(__file__).with_name(script))]
-        self._environment = {**os.environ, "PYTHONPATH": str(files or ""), **environment}
+        self._environment = {**os.environ, "PYTHONPATH": str(files or "")}
 
     def __enter__(self) -> Self:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

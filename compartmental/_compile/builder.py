@@ -117,12 +117,11 @@ class Builder:
         uses = np.column_stack([sums.row, sums.coefficient.view(np.int64)])[np.argsort(term, kind="stable")]
         counts = np.bincount(term, minlength=len(factors))
         patterns: dict[bytes, int] = {}
-        part = np.array(
-            [patterns.setdefault(each.tobytes(), len(patterns)) for each in np.split(uses, counts.cumsum())]
-        )
-        _, firsts, sizes = np.unique(part[:-1], return_index=True, return_counts=True)
-        is_shared = (counts > 1) & (sizes[part[:-1]] > 2)
-        parts = self.sum(len(sizes), part[:-1][is_shared], *(Scaled.of(each) for each in factors[is_shared].T))
+        by_term = np.split(uses, counts.cumsum())[:-1]
+        part = np.array([patterns.setdefault(each.tobytes(), len(patterns)) for each in by_term], dtype=int)
+        _, firsts, sizes = np.unique(part, return_index=True, return_counts=True)
+        is_shared = (counts > 1) & (sizes[part] > 2)
+        parts = self.sum(len(sizes), part[is_shared], *(Scaled.of(each) for each in factors[is_shared].T))
         alone, standing_in = ~is_shared[term], is_shared[term] & np.isin(term, firsts)
         rows = np.concatenate([sums.row[alone], sums.row[standing_in]])
         first = [Scaled(sums.coefficient, sums.left)[alone], parts[part[term[standing_in]]]]

@@ -53,10 +53,12 @@ class Eras:
         quiet = _quiet_inputs(system.step.inputs) if system.step.program.work >= _LEAST_WORK else []
         work, empty = system.step.program.work, np.pad(empty_at_first, (0, system.size - len(empty_at_first)))
         for first in np.unique(np.linspace(0, len(quiet) - 1, min(len(quiet), _MOST_TRIED)).astype(int))[::-1]:
+            if len(self.early) == _MOST_ERAS:
+                break
             ends, slots = zip(*quiet[first:], strict=True)
             smaller, stays_empty = _without(system, empty, np.concatenate(slots))
             saving_work = smaller.step.program.work - stays_empty.sum()
-            if saving_work <= _WORTHWHILE * work and len(self.early) < _MOST_ERAS:
+            if saving_work <= _WORTHWHILE * work:
                 self.early.insert(0, Era(smaller, stays_empty, ends))
                 work = saving_work
         self._ends = Evaluation(self.early[0].ends if self.early else (), Moments(None))  # they include the others'

@@ -33,7 +33,7 @@ def _expm1(x: Value) -> Expression:
 
 
 def _quick_tanh(x: Value) -> Expression:
-    """It takes a third of the time, but near 0 its error is not small beside its value."""
+    """It needs only an exponential, but near 0 its error is not small beside its value."""
     return 1 - 2 / (np.exp(np.minimum(2 * x, 100)) + 1)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from compartmental._compile.step import Stepped
 from compartmental._engines.native import stages
 from compartmental._engines.native.code import UNROLLED, Function, Int, Module
+from compartmental._engines.native.reals import Real
 
 # An adaptive solver's "steps" are the most that it may take.
 SIZES = ("batch", "steps", "outputs", "stretches", "segment", "threads", "scratch")
@@ -64,6 +65,9 @@ class Block:
     def rows(self, name: str, length: Int | int) -> list[str]:
         """Where each lane's row of a buffer starts."""
         return [self.code.offset(self.buffer[name], run * length, "double") for run in self.runs]
+
+    def lane_values(self, rows: list[str], place: Int | int) -> Real:
+        return Real.named(self.code, self.code.gather(rows, place))
 
     def fill(self, reals: str, count: int) -> None:
         for each in self.code.sweep(0, count):

@@ -57,7 +57,7 @@ class _Loop(Block):
         self.sample = _Feed(self, "sample", 1, self.size["outputs"])
         self.segments = (self.size["steps"] + self.size["segment"] - 1) // self.size["segment"]
         ends = self.rows("era_ends", self.era.number + 1)
-        self._era_ends = [Real.named(self.code, self.code.gather(ends, era.number)) for era in eras[:-1]]
+        self._era_ends = [self.lane_values(ends, era.number) for era in eras[:-1]]
 
     def by_era(self, boundary: Int) -> Iterator[None]:
         """A body is written for each era. That of the earliest to last past the boundary, in every lane, is run."""

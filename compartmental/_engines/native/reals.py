@@ -45,8 +45,6 @@ class Real:
     def __truediv__(self, other: Real | float) -> Real:
         return self._with("fdiv", self, other)
 
-    __radd__, __rmul__ = __add__, __mul__
-
     def __abs__(self) -> Real:
         return Real.named(self.code, self.code.intrinsic("fabs", self._text(self)))
 
@@ -107,9 +105,6 @@ class Flags:
 
     def __and__(self, other: Flags) -> Flags:
         return self._with("and", other._text())
-
-    def __or__(self, other: Flags) -> Flags:
-        return self._with("or", other._text())
 
     def __invert__(self) -> Flags:
         width = self.code.width

@@ -124,9 +124,6 @@ class Stepper(Block):
     def array(self, count: int) -> Reals:
         return Reals(self.code, self.allocate(count))
 
-    def lane_values(self, rows: list[str], place: Int | int) -> Real:
-        return Real.named(self.code, self.code.gather(rows, place))
-
     def real_size(self, name: str) -> Real:
         return Real.named(self.code, self.code.broadcast(self.code.emit(f"sitofp i64 {self.size[name]} to double")))
 
