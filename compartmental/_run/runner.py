@@ -1,6 +1,7 @@
 """A lowered model joined to one period, solver and engine."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -200,7 +201,7 @@ class Runner(BaseRunner):
         if self.engine == "jax":
             return Moments(self.saved_times)
         # At a round time a formula may be 0 / 0, which no step would see.
-        places = (np.arange(_TIMES_CHECKED) + 1 / np.e) / _TIMES_CHECKED
+        places = (np.arange(_TIMES_CHECKED) + 1 / math.e) / _TIMES_CHECKED
         return Moments(self.period.start + self.period.span * places)
 
     def _check_inputs(self, parameters: Values, initial: np.ndarray) -> None:
