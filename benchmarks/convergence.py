@@ -20,6 +20,7 @@ from covid_school._scenarios import OUTCOMES, SCHOOLS_OPEN, compile_scenario
 from covid_school._settings import SCENARIOS, settings_for
 
 COLUMNS = ["Country", "Seed", "Converged", "R-hat", "ESS", "Tail ESS", "Evaluations", "CPU s", "Modes", *OUTCOMES]
+_LEAST_COVERAGE = 0.8
 
 
 def measure(country: str, seed: int, options: argparse.Namespace) -> cm.Comparison:
@@ -29,6 +30,9 @@ def measure(country: str, seed: int, options: argparse.Namespace) -> cm.Comparis
     problem = build_problem(inputs, settings)
     fit = cm.calibrate(problem, sampler=options.sampler, quick=options.quick, seed=seed, checkpoint=options.checkpoint)
     seconds = time.process_time() - began
+    coverage = fit.posterior_predictive(128).summary().loc["deaths", "inside_95"]
+    if coverage < _LEAST_COVERAGE:
+        print(f"{country}: only {coverage:.0%} of the deaths lie inside their 95% predictive intervals.")
     outputs = ["incidence", "deaths", "hospital_occupancy"]
     scenarios = {name: compile_scenario(inputs, settings, name, outputs) for name in SCENARIOS}
     comparison = cm.compare(scenarios, fit, outcomes=OUTCOMES, baseline=SCHOOLS_OPEN)

@@ -9,6 +9,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling is most of the tests' time, and XLA's older code generator takes half as long.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

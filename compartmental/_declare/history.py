@@ -9,6 +9,7 @@ from compartmental._declare.delays import Delay
 
 # A tail that weighs less than this is below rounding.
 _NEGLIGIBLE = 1e-17
+_MOST_DIRECT_TERMS = 500_000  # up to here, one plain series is summed sooner than it is laid out in blocks
 
 
 def cumulative(series: Array, interval: float) -> Array:
@@ -61,6 +62,8 @@ def convolve(series: Array, weights: Array) -> Array:
         weights = weights[: max(1, np.count_nonzero(tail > _NEGLIGIBLE * tail[0]))]
     xp = namespace(series, weights)
     length, lags = len(series), len(weights)
+    if xp is np and series.size == length and length * lags <= _MOST_DIRECT_TERMS:
+        return np.convolve(series.ravel(), weights)[:length].reshape(series.shape)
     if lags <= 2:
         padded = xp.pad(series, [(lags - 1, 0)] + [(0, 0)] * (series.ndim - 1))
         return sum(weights[lag] * padded[lags - 1 - lag :][:length] for lag in range(lags))

@@ -49,8 +49,18 @@ class Piecewise(_TimeFunction):
             # Steps end on these knots, so the middle of a step has the value of all of it.
             middles = (moments.step_starts + moments.step_ends) / 2
             return _rows(values, namespace(middles).searchsorted(knots, middles, side="right"))
-        mean = _mean_over_steps if namespace(knots) is np else _traced_mean_over_steps
-        return mean(knots, values, moments.step_starts, moments.step_ends)
+        starts, ends = moments.step_starts, moments.step_ends
+        if namespace(knots) is not np:
+            return _traced_mean_over_steps(knots, values, starts, ends)
+        if namespace(values, starts) is not np or np.isnan(knots).any():
+            return _mean_over_steps(knots, values, starts, ends)
+        # The steps are in order, and few have a knot inside them.
+        firsts, cut_from = starts.searchsorted(knots), ends.searchsorted(knots, side="right")
+        means = values.repeat(np.diff([0, *np.maximum.accumulate(firsts), len(starts)]), axis=0)
+        cut = np.concatenate(list(map(np.arange, cut_from, firsts)))
+        if len(cut):
+            means[cut] = _mean_over_steps(knots, values, starts[cut], ends[cut])
+        return means
 
 
 def _mean_over_steps(knots: Array, values: Array, starts: Array, ends: Array) -> Array:

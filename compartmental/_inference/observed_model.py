@@ -18,6 +18,7 @@ from compartmental._run.automatic import coarsest
 from compartmental._run.batch import run_batch, step_too_long
 from compartmental._run.job import Job, check_options, plan
 from compartmental._run.parameters import Draws, read_draws
+from compartmental._run.result import arrays_of
 from compartmental._run.simulator import Simulator, job_of
 from compartmental._run.status import Status
 
@@ -73,7 +74,7 @@ class ObservedModel:
 
     def expected_in_draws(self, draws: Values) -> Expected:
         result = run_batch(replace(self.job, outputs=self._outputs), _own_draws(self.job, draws), quiet=True)
-        outputs = {name: result[name].to_numpy() for name in result}
+        outputs = dict(arrays_of(result))
         return jax.tree.map(np.asarray, compiled_roughly(jax.vmap(self._pick))(outputs, result.status))
 
     def warnings(self, posterior: Values) -> tuple[str, ...]:

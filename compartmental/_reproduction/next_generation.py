@@ -1,6 +1,7 @@
 """The next-generation matrix F V^-1 of van den Driessche and Watmough (2002), with all rates held as they are."""
 
 import copy
+import functools
 from collections.abc import Callable
 
 import jax
@@ -92,6 +93,7 @@ class NextGeneration:
         counted = infects | self._leaves | mask_of(self._others, len(arcs))
         self.flows = {edges[position].flow for position in np.unique(self._edges[counted])}  # those that R depends on
         check_size(len(self._others) * system.size, MOST_VALUES, "derivatives", "Declare infections with Infection.")
+        self._are_free = functools.lru_cache(maxsize=256)(self._can_all_leave)
         self._slopes = jax.jit(jax.jacrev(self._other_flows))
         new = np.append(self._destination[infects], self._destination[self._others[~self._sheds]])
         self.newly_infected = np.flatnonzero(mask_of(new, self._layout.size) & self.infected)
@@ -125,7 +127,8 @@ class NextGeneration:
             cases.append(self._cases(probed, feed)["cases"])
             probed[row] = 0
         sound = is_amount(rates).all(axis=0) & is_amount(sum(cases)).all(axis=0) & self._all_can_leave(arcs, rates > 0)
-        new_cases, transitions = np.array(cases)[:, infected][..., sound], transitions[..., sound]
+        sound = slice(None) if sound.all() else sound
+        new_cases, transitions = np.array([each[infected] for each in cases])[..., sound], transitions[..., sound]
         if len(infected) == 1:
             offspring = (new_cases / transitions).T
         else:
@@ -140,9 +143,11 @@ class NextGeneration:
     def _all_can_leave(self, arcs: np.ndarray, are_open: np.ndarray) -> np.ndarray:
         """For each moment. Few differ in which of the arcs are open."""
         changes = np.append(True, (are_open[:, 1:] != are_open[:, :-1]).any(axis=0))
-        patterns, which = np.unique(are_open[:, changes], axis=1, return_inverse=True)
-        free = [not self._trapped(mask_of(arcs[pattern], len(self._source))).any() for pattern in patterns.T]
-        return np.array(free)[which.ravel()][changes.cumsum() - 1]
+        free = [self._are_free(arcs[pattern].tobytes()) for pattern in are_open[:, changes].T]
+        return np.array(free)[changes.cumsum() - 1]
+
+    def _can_all_leave(self, open_arcs: bytes) -> bool:
+        return not self._trapped(mask_of(np.frombuffer(open_arcs, dtype=np.intp), len(self._source))).any()
 
     def _trapped(self, are_open: np.ndarray) -> np.ndarray:
         """The infected from whom no open arcs lead out of the infection."""

@@ -27,6 +27,7 @@ from compartmental._run.batch import run_batch
 from compartmental._run.diagnose import initial_states
 from compartmental._run.job import AnySolver, plan
 from compartmental._run.parameters import Fitted, has_draws, parameter_sets, read_draws
+from compartmental._run.result import arrays_of
 from compartmental._run.runner import Values
 
 if TYPE_CHECKING:
@@ -114,11 +115,12 @@ def rt(
         result = run_once(job, sets[0])
     # Every output by stage has as many as the longest compartment.
     stages = [each.stages for each in compiler.declaration.compartments] + [None] * len(system.clocks)
-    columns = [result[name].values[..., :count] for name, count in zip(parts, stages, strict=True)]
+    columns = [arrays_of(result)[name][..., :count] for name, count in zip(parts, stages, strict=True)]
     states = np.concatenate([each.reshape(len(sets), len(times), -1) for each in columns], axis=-1)
     numbers = _radii(system, matrix, blocks, sets, times, states.clip(min=0))
     draws = {"draw": range(len(sets))} if many else {}
-    return _labelled("Rt", numbers, {**draws, "time": result.to_xarray()["time"].values, **strains})
+    dates = job.period.dates
+    return _labelled("Rt", numbers, {**draws, "time": times if dates is None else dates, **strains})
 
 
 def _matrix_of(system: System, infected: End | None) -> NextGeneration:

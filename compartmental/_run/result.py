@@ -116,6 +116,11 @@ class Result:
         return f"Result({counts}{first} to {last}, {self.solver} on the {self.engine} engine)\n  {', '.join(outputs)}"
 
 
+def arrays_of(result: Result) -> Mapping[str, np.ndarray]:
+    """Without labels, which take longer than a small run."""
+    return result._outputs
+
+
 def ending_of(result: object) -> Ending:
     if not isinstance(result, Result) or result._ending is None:
         raise ModelError("`after` takes the result of one deterministic run.")

@@ -40,6 +40,7 @@ _FEW_RUNS, _MANY_RUNS = 16, 128
 MOST_VALUES_AT_ONCE = 4_000_000
 _STEPS_RETRACED = 2_000
 _TIMES_CHECKED = 64
+_BY_RUN = (Space.CONSTANT, Space.BY_TIME_AND_RUN)
 
 
 class Solution(NamedTuple):
@@ -122,6 +123,10 @@ class Runner(BaseRunner):
         self._step = Feeder(system.step.inputs, self._checked_moments())
         self._sample = Feeder(system.sample.inputs, saved)
         self._requirements = Evaluation((condition for condition, _ in system.requirements), saved)
+        self._is_valid_by_time = all(
+            is_amount(each.fixed[:, list(each.inputs.amounts[Space.BY_TIME])]).all()
+            for each in (self._step, self._sample)
+        )
         self._integrate = self._make_engine()
         self.solve_traced = jax.jit(self.solve)
 
@@ -216,11 +221,11 @@ class Runner(BaseRunner):
         conditions = [is_amount(run.initial), *(value == value for value in parameters.values())]
         conditions += [holds != 0 for holds in self._requirements(parameters)]
         for feeder, feed in ((self._step, run.step), (self._sample, run.sample)):
-            conditions += map(is_amount, amounts_in(feeder.inputs, feed).values())
+            conditions += map(is_amount, amounts_in(feeder.inputs, feed, _BY_RUN).values())
         # One test for all that are traced compiles far quicker than one each.
-        traced = [each.ravel() for each in conditions if isinstance(each, jax.Array)]
-        known = [each.ravel() for each in conditions if not isinstance(each, jax.Array)]
-        valid = np.concatenate([[True], *known]).all()
+        traced = [each.ravel() for each in conditions if namespace(each) is jnp]
+        known = [each.ravel() for each in conditions if namespace(each) is np]
+        valid = np.concatenate([[self._is_valid_by_time], *known]).all()
         return valid & jnp.concatenate(traced).all() if traced else valid
 
     def _attempt(self, parameters: Values, run: Run, valid: Array) -> Attempt:

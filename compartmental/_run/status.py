@@ -1,6 +1,7 @@
 """Whether a solve can be believed."""
 
 import enum
+from collections.abc import Container
 
 import numpy as np
 
@@ -30,12 +31,12 @@ class Status(enum.IntEnum):
     """The solver could not meet its tolerance."""
 
 
-def amounts_in(inputs: Inputs, feed: Feed) -> dict[Space, Array]:
+def amounts_in(inputs: Inputs, feed: Feed, spaces: Container[Space] = tuple(Space)) -> dict[Space, Array]:
     """The inputs that must not be negative: for each space, one row for each slot in `inputs.amounts`."""
     tables = {Space.CONSTANT: feed.constants[:, None], Space.BY_TIME: feed.fixed.T, Space.BY_TIME_AND_RUN: feed.varying}
     amounts = {}
     for space, slots in inputs.amounts.items():
-        if slots:
+        if slots and space in spaces:
             are_all = list(slots) == list(range(inputs.sizes[space]))
             amounts[space] = tables[space] if are_all else tables[space][np.array(list(slots))]
     return amounts

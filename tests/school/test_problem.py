@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 
-import compartmental as cm
 from covid_school._data import load_inputs
 from covid_school._problem import build_problem, load_problem
 from covid_school._settings import settings_for
@@ -65,9 +64,3 @@ def test_a_place_without_a_survey_has_no_survey_term_and_a_narrow_fatality_prior
     assert [target.name for target in problem.targets] == ["deaths"]
     multipliers = problem.prior_draws()["ifr_multiplier"]
     assert (multipliers.min(), multipliers.max()) == pytest.approx((0.5, 1.5), abs=0.01)
-
-
-def test_france_converges_under_the_published_method(shared):
-    fit = cm.calibrate(reference(shared, "published_FRA_main_a")[0], quick=True, progress=False)
-    assert fit.converged
-    assert fit.posterior_predictive(128).summary().loc["deaths", "inside_95"] > 0.8

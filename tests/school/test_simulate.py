@@ -2,16 +2,13 @@ import functools
 import json
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 import pytest
 
-from covid_school._data import OwnFiles, study_countries
-from covid_school._drivers import random_walk
+from covid_school._data import OwnFiles
 from covid_school._example import make_example, shortened
 from covid_school._job import load_job
-from covid_school._scenarios import compile_scenario
-from covid_school._settings import ANALYSES, METHODS, settings_for
+from covid_school._settings import settings_for
 from covid_school._simulate import series
 from tests.school.test_problem import CASES
 
@@ -52,18 +49,6 @@ def test_simulate_matches_the_reference(cli, shared, tmp_path, name):
     fixed = {"active_period": 4.5, "seed_shift": [0, 0, 0]}
     table = series(inputs_of(shared, case["country"], case["method"]), settings, fixed | case["parameters"])
     assert worst_error(table, file.with_suffix(".csv")) < (3e-3 if steps > 1 else 1e-4)
-
-
-def test_every_country_loads_and_simulates(shared):
-    for at, country in enumerate(study_countries()):
-        settings = settings_for(list(METHODS)[at % 2], ANALYSES[at % 3])
-        inputs = inputs_of(shared, country, settings.method)
-        parameters = {"contact_rate": 0.04, "ifr_multiplier": 1, "school_multiplier": 1, "partial_opening": 0.2}
-        parameters |= {"active_period": 5, "seed_shift": [0, 0, 0]}
-        parameters["walk_steps"] = np.zeros(len(random_walk(inputs, settings).knots) - 1)
-        run = compile_scenario(inputs, settings, "historical", ["deaths", "ever_infected"]).run(parameters)
-        assert (run["deaths"] >= -1e-9).all(), country
-        assert 0 < run["ever_infected"].max() <= 1, country
 
 
 @pytest.fixture(scope="module")

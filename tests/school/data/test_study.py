@@ -11,6 +11,9 @@ from compartmental import InputError
 from covid_school._data import OwnFiles, load_inputs, study_countries
 from covid_school._data.facts import MEDIAN_EMERGENCE
 from covid_school._data.places import find_place
+from covid_school._drivers import random_walk
+from covid_school._scenarios import compile_scenario
+from covid_school._settings import ANALYSES, METHODS, settings_for
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +28,17 @@ def study(data):
 
 def test_the_countries_are_those_with_matrices(data):
     assert set(study_countries()) == {folder.name for folder in (data / "social-mixing/conmat_outputs").iterdir()}
+
+
+def test_every_country_simulates(study):
+    for at, (country, inputs) in enumerate(study.items()):
+        settings = settings_for(list(METHODS)[at % 2], ANALYSES[at % 3])
+        parameters = {"contact_rate": 0.04, "ifr_multiplier": 1, "school_multiplier": 1, "partial_opening": 0.2}
+        parameters |= {"active_period": 5, "seed_shift": [0, 0, 0]}
+        parameters["walk_steps"] = np.zeros(len(random_walk(inputs, settings).knots) - 1)
+        run = compile_scenario(inputs, settings, "historical", ["deaths", "ever_infected"]).run(parameters)
+        assert (run["deaths"] >= -1e-9).all(), country
+        assert 0 < run["ever_infected"].max() <= 1, country
 
 
 def test_no_cleaning_rule_changes_the_studys_data(study, data):
