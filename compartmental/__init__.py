@@ -22,15 +22,16 @@ from compartmental._base.files import atomic_path
 from compartmental._declare.compartments import Compartment
 from compartmental._declare.delays import Delay, FixedDelay, Gamma, LogNormal
 from compartmental._declare.expressions import Expression, Parameter, apply, time, where
-from compartmental._declare.flows import Absolute, Birth, Death, Flow, Importation, Infection, Transition
+from compartmental._declare.flows import Absolute, Birth, Death, Event, Flow, Importation, Infection, Transition
 from compartmental._declare.interventions import Intervention
 from compartmental._declare.mixing import Mixing
 from compartmental._declare.movements import Ageing, Transfer, Travel
+from compartmental._declare.rules import triggered
 from compartmental._declare.space import SpatialGrid
 from compartmental._declare.strata import per_stratum
 from compartmental._declare.stratification import Overwrite, Strains, Stratification
 from compartmental._declare.time_functions import linear, piecewise, pulse, smooth_step
-from compartmental._declare.totals import Moved, People, compartment, flow, output, population, triggered
+from compartmental._declare.totals import Moved, People, compartment, flow, output, population
 from compartmental._declare.units import date, days, years
 from compartmental._engines.solvers import RK4, Adaptive, Euler, Stiff
 from compartmental._model import Model
@@ -97,6 +98,7 @@ __all__ = [
     "Dynamics",
     "Equations",
     "Euler",
+    "Event",
     "Expression",
     "FailedRunsWarning",
     "Fit",

@@ -13,10 +13,10 @@ from compartmental._base.calendar import Calendar, DateLike, TimeLike, as_date
 from compartmental._base.checks import all_of
 from compartmental._base.errors import ModelError, suggest
 from compartmental._compile.check import check
-from compartmental._declare.checks import as_amount, blaming
+from compartmental._declare.checks import blaming
 from compartmental._declare.compartments import Compartment
 from compartmental._declare.declaration import Declaration, PlacedFlow
-from compartmental._declare.expressions import Stage, Value, as_expression
+from compartmental._declare.expressions import Value, as_expression
 from compartmental._declare.flows import End, Flow
 from compartmental._declare.interventions import Intervention
 from compartmental._declare.movements import Movement
@@ -27,9 +27,9 @@ from compartmental._run.automatic import coarsest, run_once
 from compartmental._run.batch import run_batch
 from compartmental._run.compiler import Compiler
 from compartmental._run.dynamics import Dynamics
-from compartmental._run.job import Job, Names, plan
-from compartmental._run.parameters import Fitted, parameter_sets, read_draws
-from compartmental._run.result import Result, ending_of
+from compartmental._run.job import Names, plan
+from compartmental._run.parameters import Fitted, parameter_sets
+from compartmental._run.result import Result
 from compartmental._run.simulator import Simulator
 
 if TYPE_CHECKING:
@@ -90,15 +90,26 @@ class Model:
         )
 
     def with_initial(self, people: Mapping[str, Value]) -> Self:
-        """Other initial numbers for some compartments: `{"I": 10}`, or `{"I": per_stratum(age={...})}`."""
+        """Other initial numbers for some compartments: `{"I": 10}`, by stage `{"I": [6, 4]}`, or `per_stratum`."""
         compartments = dict(self._declaration.by_name)
         for name, value in people.items():
             if name not in compartments:
                 raise ModelError(f"initial numbers: no compartment '{name}'. {suggest(name, compartments)}")
             with blaming(f"compartment '{name}'"):
                 compartments[name] = copy.copy(compartments[name])
-                compartments[name].__dict__["initial"] = as_amount(value, "the initial number", Stage.RUN)
+                compartments[name]._start_with(value)
         return self._with(compartments=tuple(compartments.values()))
+
+    def with_equilibrium(self, *, burn_in: bool = False) -> Self:
+        """Each run starts at the stable steady state of its starting rates, which is endemic if there is such a one.
+
+        The declared numbers set the totals that flows conserve. If they hold any infected, only what those can spread
+        is present. Events and rules take no part. If there is no such state a run raises an error, and a draw fails.
+
+        Args:
+            burn_in: Whether the first years of a run are to let seasons or repeated events settle. Else those warn.
+        """
+        return self._with(starts_at_equilibrium=True, has_burn_in=bool(burn_in))
 
     @property
     def parameters(self) -> dict[str, tuple[int, ...]]:
@@ -125,12 +136,13 @@ class Model:
         parameters: Mapping[str, Any] | None = None,
         *,
         start: TimeLike | None = None,
-        end: TimeLike,
+        end: TimeLike | None = None,
         every: float = 1,
         outputs: Names = None,
         solver: Solver | None = None,
         engine: str = "auto",
         after: Result | None = None,
+        times: Iterable[TimeLike] | None = None,
     ) -> Result:
         """Solve the model once. A failure raises an error that names its cause.
 
@@ -140,59 +152,64 @@ class Model:
             outputs: The compartments and outputs to save. Default: all.
             solver: Without one it is `Adaptive()`, or `Stiff()` if the rates are too fast for that.
             engine: "auto", "native" or "jax".
-            after: An earlier result to carry on from, in place of `start`. Delays and running totals carry on too.
+            after: An earlier result to carry on from, in place of `start`. Rules, delays and running totals carry on.
+            times: Any rising list of output times or dates, in place of `end` and `every`.
         """
-        if after is None:
-            job = plan(self._compiler, start=start, end=end, every=every, outputs=outputs, solver=solver, engine=engine)
-            return run_once(job, parameters)
-        if start is not None:
-            raise ModelError("give either `start` or `after`: a run that continues starts where the other ended.")
-        ending, calendar = ending_of(after), self._declaration.calendar
-        if calendar.origin is None:
-            calendar = replace(calendar, origin=ending.system.calendar.origin)
-        period = self._compiler.period(ending.time, end, every, calendar)
-        job = Job(self._compiler, period, self._compiler.output_names(outputs), solver, engine)
-        job.warn_of_doubts()
-        return run_once(job, parameters, ending)
+        job = plan(
+            self._compiler,
+            None,
+            start=start,
+            end=end,
+            every=every,
+            times=times,
+            after=after,
+            outputs=outputs,
+            solver=solver,
+            engine=engine,
+        )
+        return run_once(job, parameters)
 
     def run_many(
         self,
         parameters: Mapping[str, Any] | Fitted,
         *,
         start: TimeLike | None = None,
-        end: TimeLike,
+        end: TimeLike | None = None,
         every: float = 1,
         outputs: Names = None,
         solver: Solver | None = None,
         engine: str = "auto",
+        after: Result | None = None,
+        times: Iterable[TimeLike] | None = None,
     ) -> Result:
         """As `run`, for each position along the parameters' first axis, or each draw of a `Fit`.
 
         A draw that is too much for the solver runs again with one that suits it. Failed runs are NaN, with their
-        `status`. A fit brings its own start and solver.
+        `status`. A fit brings its own start and solver. `after` is one run for all draws, or a batch with one for each.
         """
         options: dict[str, Any] = {"every": every, "outputs": outputs, "solver": solver, "engine": engine}
-        job = plan(self._compiler, parameters, start=start, end=end, **options)
-        return run_batch(job, read_draws(self._parameters, parameters))
+        job = plan(self._compiler, parameters, start=start, end=end, times=times, after=after, **options)
+        return run_batch(job, job.read_draws(parameters))
 
     def compile(
         self,
         *,
         start: TimeLike | None = None,
-        end: TimeLike,
+        end: TimeLike | None = None,
         every: float = 1,
         outputs: Names = None,
         solver: Solver | None = None,
         engine: str = "auto",
+        after: Result | None = None,
+        times: Iterable[TimeLike] | None = None,
     ) -> Simulator:
         """A simulator whose `solve` is a JAX function of the parameters.
 
         The default solver, `Adaptive()`, is accurate for any values. `RK4(step)` is often faster, and
         `choose_solver` finds a step.
         """
-        solver = solver or Adaptive()
-        job = plan(self._compiler, start=start, end=end, every=every, outputs=outputs, solver=solver, engine=engine)
-        return Simulator(job)
+        options: dict[str, Any] = {"every": every, "outputs": outputs, "solver": solver or Adaptive(), "engine": engine}
+        return Simulator(plan(self._compiler, start=start, end=end, times=times, after=after, **options))
 
     def choose_solver(
         self,

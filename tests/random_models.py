@@ -93,12 +93,14 @@ class Recipe:
         )
 
 
-def random_model(seed, *, kinds=FLOW_KINDS, most_stratifications=3, time=True, state=True, whole_people=False):
+def random_model(
+    seed, *, kinds=FLOW_KINDS, most_stratifications=3, time=True, state=True, whole_people=False, instants=False
+):
     """`kinds` are the flows allowed (`CLOSED` conserves people); `time` and `state` let rates depend on those.
 
-    With `whole_people`, every stratum starts with a whole number.
+    With `whole_people`, every stratum starts with a whole number. With `instants`, it has events and rules.
     """
-    return _Drawing(random.Random(seed), kinds, time, state, whole_people).draw(most_stratifications)
+    return _Drawing(random.Random(seed), kinds, time, state, whole_people).draw(most_stratifications, instants)
 
 
 def recipes(**options):
@@ -110,7 +112,7 @@ class _Drawing:
         self.rng, self.kinds, self.time, self.state, self.whole_people = rng, kinds, time, state, whole_people
         self.recipe = Recipe()
 
-    def draw(self, most_stratifications):
+    def draw(self, most_stratifications, instants):
         rng, recipe = self.rng, self.recipe
         self.hosts = list("ABCDE"[: rng.randint(2, 5)])
         self.vectors = ["U", "V"] if self.chance(0.2) else []
@@ -127,7 +129,10 @@ class _Drawing:
             getattr(self, rng.choice(self.kinds).lower())()
         for each in recipe.stratifications:
             self.fill_in(each)
+        events = [self.event(f"event{n}") for n in range(rng.randint(1, 3))] if instants else []
         recipe.interventions = [self.intervention(f"measure{n}") for n in range(rng.choice([0, 0, 1, 2]) * self.time)]
+        recipe.interventions += [self.rule(f"rule{n}") for n in range(rng.randint(1, 2))] if instants else []
+        recipe.flows += events
         # Values that were drawn and then dropped leave their parameters behind.
         recipe.parameters = {name: recipe.parameters[name] for name in recipe.model.parameters}
         return recipe
@@ -298,6 +303,35 @@ class _Drawing:
             )
         )
         self.recipe.flows[-1].options["destination"] = destination
+
+    def event(self, name):
+        sources = self.sources()
+        ends = {"source": sources, "destination": self.other(*sources)}
+        if self.kinds != CLOSED and self.chance(0.4):
+            ends[self.rng.choice(list(ends))] = None
+        axes = self.common_axes(ends["source"] or [ends["destination"]])
+        is_share = ends["source"] and self.chance(0.5)
+        size = {"share": self.amount(1, axes)} if is_share else {"number": self.amount(900, axes)}
+        at = self.rng.choice([self.steady(0, END), [self.rng.randint(0, END), self.steady(0, END)]])
+        event = Call("Event", name=name, **size, at=at, every=self.rng.choice([None, 1, 2.5]))
+        event.options.update(ends)
+        return event
+
+    def rule(self, name):
+        """Its level is one that the first compartments may well pass."""
+        flow, watched = self.rng.choice(self.recipe.flows), self.rng.choice(self.hosts[:2])
+        people, level = Call("compartment", watched), self.number(30, 700)
+        axes = self.common_axes([watched, *names_in(flow.source or flow.destination)])
+        if axes and flow.function != "Birth" and self.chance(0.5):
+            people, level = Call("by", people, axes[0]), level / 2
+        options = {"every": self.rng.choice([None, None, 1, 1.7]), "repeat": self.chance(0.7)}
+        if options["every"] and self.chance(0.6):
+            people, level = Call("flow", self.rng.choice(self.recipe.flows).name), level / 30
+        sides = ["greater", "less"][:: self.rng.choice([1, -1])]
+        until = Call(sides[1], people, level * (0.8 if sides[1] == "less" else 1.2))
+        options |= self.rng.choice([{"until": until}, {"lasting": self.steady(0.5, 3)}])
+        when = Call("triggered", Call(sides[0], people, level), **options)
+        return Call("Intervention", name=name, reduction=self.steady(0.3, 1), flows=flow.name, when=when)
 
     def fill_in(self, stratification):
         labels, options = list(stratification.strata), stratification.options

@@ -18,7 +18,10 @@ _LAST_DAY = 31
 
 @dataclass(frozen=True)
 class Period:
-    """Outputs fall `every` apart. With dates, whole months and years are those of the calendar, in any unit."""
+    """Outputs fall `every` apart. With dates, whole months and years are those of the calendar, in any unit.
+
+    Or they are `listed`, and `every` is the longest gap. A run that carries on from others `began` with the first.
+    """
 
     calendar: Calendar
     start: float
@@ -26,6 +29,8 @@ class Period:
     every: float
     intervals: int
     day_of_month: int = _LAST_DAY  # on which monthly outputs fall, if the month has it
+    listed: tuple[float, ...] = ()
+    began: float | None = None
 
     @classmethod
     def of(cls, calendar: Calendar, start: TimeLike, end: TimeLike, every: float) -> "Period":
@@ -52,6 +57,19 @@ class Period:
             )
         return period
 
+    @classmethod
+    def at(cls, calendar: Calendar, start: TimeLike, moments: Iterable[TimeLike]) -> "Period":
+        """Outputs at these times or dates, of which the start need not be one."""
+        first, times = calendar.time_of(start), np.array([calendar.time_of(each) for each in moments])
+        check_size(len(times), MOST_STEPS, "output times", "Save less often.")
+        if not len(times) or times[0] < first or times[-1] <= first:
+            raise ModelError(f"`times` must lie from the start, {calendar.describe(first)}, to some time after it.")
+        if not (rising := np.diff(times) > 0).all():
+            earlier, later = map(calendar.describe, times[rising.argmin() :][:2])
+            raise ModelError(f"`times` must increase, but {later} follows {earlier}.")
+        gaps = np.diff(np.union1d([first], times))
+        return cls(calendar, first, float(times[-1]), float(gaps.max()), len(gaps), listed=tuple(times.tolist()))
+
     @property
     def span(self) -> float:
         return self.end - self.start
@@ -63,15 +81,32 @@ class Period:
         months = days / DAYS_IN["month"]
         # 487 days are 16 of our months only by chance.
         meant_as_days = _is_whole(days) and not _is_whole(months / 12)
-        return round(months) if self.calendar.origin is not None and _is_whole(months) and not meant_as_days else 0
+        has_months = self.calendar.origin is not None and not self.listed
+        return round(months) if has_months and _is_whole(months) and not meant_as_days else 0
+
+    @property
+    def is_uneven(self) -> bool:
+        return bool(self.listed) and not np.allclose(np.diff(self.with_start), self.every, rtol=_ROUNDING, atol=0)
 
     @functools.cached_property
     def times(self) -> np.ndarray:
+        if self.listed:
+            return np.array(self.listed)
         if not self.months:
             return np.linspace(self.start, self.end, self.intervals + 1)
         first = self.calendar.dates_of(np.array(self.start))
         counts = self.months * np.arange(self.intervals + 1)
         return self.calendar.times_of(_months_after(first, counts, self.day_of_month))
+
+    @functools.cached_property
+    def with_start(self) -> np.ndarray:
+        """The ends of the intervals."""
+        return np.union1d([self.start], self.times) if self.listed else self.times
+
+    def months_after(self, time: float, intervals: np.ndarray) -> np.ndarray:
+        """The same day of the month, so many intervals later."""
+        first = self.calendar.dates_of(np.array(time))
+        return self.calendar.times_of(_months_after(first, self.months * intervals, _day_of_month(first)))
 
     @property
     def dates(self) -> np.ndarray | None:
@@ -82,14 +117,28 @@ class Period:
         listed = list(moments)
         positions = self._positions(listed)
         if None in positions:
-            missed = self.calendar.describe(self.calendar.time_of(listed[positions.index(None)]))
-            raise ModelError(f"{missed} is not an output time. They run from {self}, every {self.every:g}.")
+            raise self._no_output_at(self.calendar.describe(self.calendar.time_of(listed[positions.index(None)])))
         return np.array(positions, dtype=int)
+
+    def boundaries_of(self, moments: Iterable[Any]) -> np.ndarray:
+        """Their positions in `with_start`. Each must be one exactly, or a total would cover the wrong time."""
+        times = np.array([self._on_calendar(moment) for moment in moments])
+        positions, are_on = _nearest(self.with_start, times)
+        if not are_on.all():
+            raise self._no_output_at(self.calendar.describe(times[are_on.argmin()]))
+        return positions
+
+    def _no_output_at(self, moment: str) -> ModelError:
+        spacing = "at the `times` given" if self.listed else f"every {self.every:g}"
+        return ModelError(f"{moment} is not an output time. They run from {self}, {spacing}.")
 
     def __str__(self) -> str:
         return f"{self.calendar.describe(self.start)} to {self.calendar.describe(self.end)}"
 
     def _positions(self, moments: list[Any]) -> list[int | None]:
+        if self.listed:
+            nearest = _nearest(self.times, np.array([self.calendar.time_of(moment) for moment in moments]))
+            return [int(position) if is_on else None for position, is_on in zip(*nearest, strict=True)]
         positions: list[int | None] = []
         moved = []
         for moment in moments:
@@ -134,6 +183,12 @@ class Period:
 def check_every(calendar: Calendar, every: float) -> None:
     if is_date(every) or not calendar.time_of(every) > 0:
         raise ModelError(f"`every` is the time between outputs, a positive number of {calendar.unit}s, not {every!r}.")
+
+
+def _nearest(outputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of the nearest output, and whether it is the same time but for rounding."""
+    positions = np.searchsorted((outputs[1:] + outputs[:-1]) / 2, times)
+    return positions, np.abs(outputs[positions] - times) <= 1e-11 * np.abs(outputs).max()
 
 
 def _is_whole(count: float) -> bool:

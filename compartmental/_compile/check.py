@@ -69,6 +69,8 @@ def _check_flow(declaration: Declaration, placed: PlacedFlow, complete: bool) ->
     if isinstance(flow, Birth):
         check_filter(declaration, tuple((axis, ()) for axis in flow.within), complete)
         for other in declaration.flows_named(flow.replacing):
+            if other.flow._schedule is not None:
+                raise ModelError(f"it cannot replace the event '{other.flow.name}'. Bring people back with an Event.")
             if other.flow.source is None:
                 raise ModelError(f"it cannot replace '{other.flow.name}', which takes nobody away.")
 
@@ -79,10 +81,13 @@ def _check_intervention(declaration: Declaration, intervention: Intervention) ->
     if intervention.contacts is False:
         return
     mixed = {each.name: each.mixing for each in declaration.stratifications if each.mixing is not None}
-    if len(intervention.strata) > 1 or any(axis not in mixed for axis, _ in intervention.strata):
-        raise ModelError("to cut the contacts of some strata, name those of one stratification that has mixing.")
-    axes = [axis for axis, _ in intervention.strata] or list(mixed)
-    layers = [layer.name for axis in axes for layer in mixed[axis].layers if layer.name is not None]
+    check_filter(declaration, tuple((axis, ()) for axis in intervention._axes), True)
+    if unmixed := [axis for axis in intervention._axes if axis not in mixed]:
+        raise ModelError(
+            f"to cut contacts by {unmixed[0]}, that stratification needs mixing. For separate places, give it "
+            "mixing=Mixing.local()."
+        )
+    layers = [name for mixing in mixed.values() for name in mixing._names]
     for name in () if intervention.contacts is True else intervention.contacts:
         if name not in layers:
             raise ModelError(f"no layer of mixing is named '{name}'. {suggest(name, layers)}")
@@ -110,7 +115,11 @@ def _check_node(declaration: Declaration, node: Expression, complete: bool) -> N
     if isinstance(node, People):
         declaration.named(node.names)
     if isinstance(node, Moved):
-        declaration.flows_named(node.names)
+        events = [each.flow.name for each in declaration.flows_named(node.names) if each.flow._schedule is not None]
+        if events and node.is_rate:
+            raise ModelError(
+                f"the event '{events[0]}' takes no time, so it has no rate. Count it with flow(...) alone."
+            )
         check_filter(declaration, (*node.source, *node.destination), complete)
 
 

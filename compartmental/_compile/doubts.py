@@ -75,7 +75,7 @@ class _Model:
 
     def __init__(self, system: System, parameters: Mapping[str, Parameter]) -> None:
         self._system, self._parameters = system, parameters
-        self.edges, self.layout = system.graph.edges, system.graph.layout
+        self.edges, self.layout = system.graph.all_edges, system.graph.layout
         self.declaration = self.layout.declaration
         self.stratifications = self.declaration.stratifications
         self.infections = [edges for edges in self.edges if isinstance(edges.flow, Infection)]
@@ -213,6 +213,18 @@ def _two_stays(model: _Model) -> Messages:
 def _is_zero(adjustment: Expression | Overwrite) -> bool:
     value = adjustment.rate if isinstance(adjustment, Overwrite) else adjustment
     return isinstance(value, Constant) and not value.value.any()
+
+
+def _forced_from_equilibrium(model: _Model) -> Messages:
+    if not model.declaration.starts_at_equilibrium or model.declaration.has_burn_in:
+        return
+    flows = (placed.flow for placed in model.declaration.flows)
+    forced = [f"flow '{flow.name}'" for flow in flows if flow._schedule is not None and flow._schedule.repeats]
+    for owner in [*forced, *(owner for owner, _ in cycles_in(rates_of(model.declaration)))][:1]:
+        yield (
+            f"{owner} repeats in time, so the model settles on a cycle, and not on the equilibrium of its starting "
+            "rates. Start the run many cycles earlier as a burn-in, and say so with with_equilibrium(burn_in=True)."
+        )
 
 
 # Shares
@@ -372,7 +384,7 @@ def _contacts_counted_twice(model: _Model) -> Messages:
         rows = np.zeros(len(each.strata))
         for layer in each.mixing.layers if each.mixing else ():
             own = 1.0 if layer.matrix is None else model.value(layer.matrix.ordered(each.strata)).sum(axis=1)
-            rows += own * np.prod([model.value(weight) for weight in layer.weights])
+            rows += own * np.prod([model.value(weight).max() for weight in layer.weights])
         return rows.max()
 
     for edges in model.infections:
@@ -437,6 +449,7 @@ _CHECKS = (
     _not_people,
     _deaths_replaced_twice,
     _two_stays,
+    _forced_from_equilibrium,
     _equal_shares,
     _born_into_later_strata,
     _rates_into_strata,

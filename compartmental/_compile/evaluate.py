@@ -6,7 +6,8 @@ import numpy as np
 
 from compartmental._base.arrays import Array
 from compartmental._declare.expressions import Expression, History, Moments, Parameter, Stage, walk
-from compartmental._declare.totals import Clock, Total
+from compartmental._declare.rules import Remembered
+from compartmental._declare.totals import Total
 
 OnHistory = Callable[[History, list[Array]], Array]
 
@@ -17,7 +18,7 @@ class Evaluation:
     def __init__(self, roots: Iterable[Expression], moments: Moments) -> None:
         self._roots = list(roots)
         self._moments = moments
-        nodes = walk(self._roots, lambda node: not isinstance(node, Total | Clock))
+        nodes = walk(self._roots, lambda node: not isinstance(node, Total | Remembered))
         self._pending = [node for node in nodes if node.uses_parameters or node.stage > Stage.TIME]
         settled = self._work_out([node for node in nodes if not node.uses_parameters and node.stage <= Stage.TIME], {})
         needed = {*self._roots, *(arg for node in self._pending for arg in node.args)}

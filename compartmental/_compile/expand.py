@@ -56,8 +56,15 @@ class Edges:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
+    """People move along the `edges` all the time, and along the `events` only in an instant."""
+
     layout: Layout
     edges: tuple[Edges, ...]
+    events: tuple[Edges, ...]
+
+    @property
+    def all_edges(self) -> tuple[Edges, ...]:
+        return self.edges + self.events
 
 
 def expand(declaration: Declaration) -> Graph:
@@ -78,7 +85,8 @@ def expand(declaration: Declaration) -> Graph:
             expanded += [edges for edges in moving if len(edges.source)]
     _check_stages(layout, expanded)
     _check_all_used(declaration, expanded)
-    return Graph(layout, tuple(expanded))
+    events = tuple(edges for edges in expanded if edges.flow._schedule is not None)
+    return Graph(layout, tuple(edges for edges in expanded if edges.flow._schedule is None), events)
 
 
 def _sources(layout: Layout, flow: Flow, source: Compartment | None) -> np.ndarray:
@@ -251,7 +259,7 @@ def _discard(factor: Factor, overwritten: np.ndarray, axis: str) -> Factor:
 
 def _intervene(layout: Layout, edges: Edges) -> Edges:
     for each in layout.declaration.interventions:
-        cuts_all_contacts = each.contacts is True and not each.strata and isinstance(edges.flow, Infection)
+        cuts_all_contacts = each.contacts is True and not each._axes and isinstance(edges.flow, Infection)
         if cuts_all_contacts or edges.flow.name in each.flows:
             if absent := [axis for axis, _ in each.strata if NONE in edges.codes[:, layout.axis[axis]]]:
                 raise ModelError(f"intervention '{each.name}' goes by {absent[0]}, which neither end of this flow has.")

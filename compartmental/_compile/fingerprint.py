@@ -19,6 +19,10 @@ def fingerprint(system: System, *more: object) -> str:
         for each in listed
     ]
     roots = [*system.start.expressions, *inputs, *system.outputs.values()]
+    if system.switching:
+        more += system.switching.programs
+    if system.graph.layout.declaration.starts_at_equilibrium:
+        more += ("equilibrium",)
     return digest(roots, system.step.program, system.sample.program, list(system.outputs), str(system.calendar), *more)
 
 

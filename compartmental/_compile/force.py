@@ -1,25 +1,19 @@
 """Lowering the force of infection."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from compartmental._base.errors import ModelError
-from compartmental._base.limits import MOST_MIXING_TERMS, check_size
 from compartmental._compile.builder import Builder, Scaled
+from compartmental._compile.contacts import Amounts, Contacts
 from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE, Layout
 from compartmental._compile.program import Space, registers
-from compartmental._declare.expressions import Expression
 from compartmental._declare.flows import Infection
-from compartmental._declare.mixing import Layer
 from compartmental._declare.stratification import Strains, Stratification
 from compartmental._declare.totals import People
-
-
-class _Amounts(Protocol):
-    def __call__(self, value: Expression, what: str) -> Scaled: ...
 
 
 class Denominator(NamedTuple):
@@ -31,7 +25,7 @@ class Denominator(NamedTuple):
 
 
 class Forces:
-    def __init__(self, layout: Layout, builder: Builder, amounts: _Amounts) -> None:
+    def __init__(self, layout: Layout, builder: Builder, amounts: Amounts) -> None:
         self._layout, self._builder, self._amounts = layout, builder, amounts
         self._known: dict[object, list[Scaled]] = {}
         self._used: set[tuple[str, str]] = set()
@@ -102,9 +96,7 @@ class Forces:
             if not mixed:
                 return [share, force]
             force = builder.product(force, share)
-        for each in mixed:
-            force = self._mix(force, each)
-        return [force]
+        return [Contacts(layout, builder, self._amounts).met(force, mixed)]
 
     def _by_group(self, members: np.ndarray, weights: Scaled, axes: tuple[str, ...]) -> Scaled:
         layout = self._layout
@@ -144,34 +136,3 @@ class Forces:
                 f"nobody in {by} is infectious. Give a compartment `infectiousness=1`, or name others in `by`."
             )
         return np.concatenate(members)[infectious], weight[infectious]
-
-    def _mix(self, force: Scaled, stratification: Stratification) -> Scaled:
-        """Apply one stratification's matrix along its own axis, so that no Kronecker product is built."""
-        axis, size = self._layout.axis[stratification.name], len(stratification.strata)
-        layers = [self._contacts(stratification, layer) for layer in stratification.mixing.layers]  # type: ignore[union-attr]
-        cells, which = np.unique(np.concatenate([cells for cells, _ in layers]), return_inverse=True)
-        contacts = self._builder.sum(len(cells), which, Scaled.joined([values for _, values in layers]))
-        shape = force.register.shape
-        places = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1)
-        check_size(places.size // size * len(cells), MOST_MIXING_TERMS, "terms of mixing", "Use sparser matrices.")
-        met = force.flat(places[..., cells % size])
-        return self._builder.sum(places.size, places[..., cells // size], contacts, met).reshaped(shape)
-
-    def _contacts(self, stratification: Stratification, layer: Layer) -> tuple[np.ndarray, Scaled]:
-        """The cells of a layer that are not zero, as flat positions, and their values."""
-        size, what = len(stratification.strata), f"the mixing by {stratification.name}"
-        if layer.matrix is None:
-            cells, values = np.arange(size) * (size + 1), Scaled.number(np.ones(size))
-        else:
-            matrix = self._amounts(layer.matrix.ordered(stratification.strata), what)
-            cells = np.flatnonzero(matrix.coefficient)
-            values = matrix.flat(cells)
-        for weight in layer.weights:
-            values = self._builder.product(values, self._amounts(weight, f"a weight of {what}"))
-        for each in self._layout.declaration.interventions:
-            chosen = dict(each.strata).get(stratification.name)
-            if each._cuts_layer(layer.name) and (chosen or (not each.strata and each.contacts is not True)):
-                inside = np.isin(stratification.strata, chosen or stratification.strata)
-                factor = self._amounts(each.factor, f"what intervention '{each.name}' leaves")
-                values = self._builder.product(values, factor.only(inside[cells // size] | inside[cells % size]))
-        return cells, values

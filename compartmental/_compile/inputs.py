@@ -32,6 +32,7 @@ class Inputs:
     def __init__(self) -> None:
         self.expressions: dict[Space, list[Expression]] = {space: [] for space in _SPACES}
         self.sizes = dict.fromkeys(_SPACES, 0)
+        self._registers: dict[Expression, np.ndarray] = {}
         # The slots that must be finite and not negative, each with what it is.
         self.amounts: dict[Space, dict[int, str]] = {space: {} for space in _SPACES}
 
@@ -45,6 +46,11 @@ class Inputs:
         return self.sizes[Space.BY_TIME] + self.sizes[Space.BY_TIME_AND_RUN]
 
     def add(self, expression: Expression) -> np.ndarray:
+        if expression not in self._registers:
+            self._registers[expression] = self._new(expression)
+        return self._registers[expression]
+
+    def _new(self, expression: Expression) -> np.ndarray:
         space = Space.CONSTANT
         if expression.stage is Stage.TIME:
             space = Space.BY_TIME_AND_RUN if expression.uses_parameters else Space.BY_TIME

@@ -4,67 +4,45 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
 from compartmental._base.calendar import Calendar
-from compartmental._base.errors import ModelError
 from compartmental._compile.bind import Binder
-from compartmental._compile.builder import Scaled, terms
-from compartmental._compile.eras import Eras, always_zero
-from compartmental._compile.evaluate import Evaluation
+from compartmental._compile.builder import terms
+from compartmental._compile.eras import Eras
 from compartmental._compile.expand import Graph
+from compartmental._compile.knots import is_comparison
 from compartmental._compile.layout import Layout
-from compartmental._compile.program import Map, Opaque
-from compartmental._compile.rates import Rates
-from compartmental._compile.step import Staged, Stepped, Summands, arcs_of, sized, stacked, step_programs, with_total
+from compartmental._compile.memory import Memory
+from compartmental._compile.program import Map, Opaque, Program
+from compartmental._compile.rates import Comparing, Rates
+from compartmental._compile.start import Start
+from compartmental._compile.step import (
+    Block,
+    Staged,
+    Stepped,
+    Switching,
+    arcs_of,
+    block_of,
+    counts,
+    stacked,
+    step_program,
+    with_total,
+    with_totals_tracked,
+)
+from compartmental._compile.switching import switching_programs
 from compartmental._declare.checks import SHARES_TOLERANCE, blaming
-from compartmental._declare.expressions import Constant, Expression, Moments, Stage, as_expression, walk
-from compartmental._declare.totals import Clock, Moved, People, Total
-
-
-class Start:
-    """The initial state, from parameter values."""
-
-    def __init__(self, layout: Layout, binder: Binder, clocks: int) -> None:
-        self._layout, self._clocks = layout, clocks
-        people = []
-        for compartment in layout.declaration.compartments:
-            with blaming(f"compartment '{compartment.name}'"):
-                value = compartment.initial
-                for each in layout.declaration.stratifications:
-                    if layout.has(compartment.name, each.name) and each.name not in compartment.initial.dims:
-                        value = value * each.shares
-                if value.stage > Stage.RUN:
-                    raise ModelError("the shares that divide its initial people cannot change with time.")
-                people.append(binder.bind(value))
-                layout.positions(people[-1].shape, layout.codes[layout.spans[compartment.name]])
-        self.expressions = people
-        self._people = Evaluation(people, Moments(None))
-        self._always = None if any(each.uses_parameters for each in people) else self._state({})
-
-    def __call__(self, parameters: Mapping[str, Array]) -> Array:
-        return self._state(parameters) if self._always is None else self._always
-
-    def always_empty(self) -> np.ndarray:
-        return self._laid_out([~always_zero(each) for each in self.expressions])[: self._layout.size] == 0
-
-    def _state(self, parameters: Mapping[str, Array]) -> Array:
-        return self._laid_out(self._people(parameters))
-
-    def _laid_out(self, people: list[Array]) -> Array:
-        blocks = [
-            (value * np.ones((*shape[:-1], 1)) * (np.arange(shape[-1]) == 0)).ravel()
-            for value, shape in zip(people, self._layout.shapes.values(), strict=True)
-        ]
-        return namespace(*people).concatenate([*blocks, np.zeros(self._clocks)])
+from compartmental._declare.expressions import Constant, Expression, Stage, as_expression, walk
+from compartmental._declare.rules import Remembered, Tally
+from compartmental._declare.schedules import Due
+from compartmental._declare.totals import Moved, People, Total
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """A lowered model. Its state is the compartments, then the clocks of triggers.
+    """A lowered model. Its state is the compartments, then the `memory`.
 
     `step` gives "change": the state's derivative, then the rates of the counters, which solvers integrate over each
     output interval. For watching the solve it also gives "exit", the total rates per person out of compartments, and
@@ -74,11 +52,12 @@ class System:
 
     graph: Graph
     calendar: Calendar
-    clocks: tuple[Expression, ...]
+    memory: Memory
     start: Start
     step: Staged
     sample: Staged
     stepped: Stepped
+    switching: Switching | None  # with the inputs of `step`, if it has events, rules or thresholds
     columns: Mapping[Expression, slice]
     requested: Mapping[str, Expression]
     outputs: Mapping[str, Expression]
@@ -87,7 +66,7 @@ class System:
 
     @property
     def size(self) -> int:
-        return self.graph.layout.size + len(self.clocks)
+        return self.graph.layout.size + self.memory.size
 
     @property
     def counters(self) -> int:
@@ -100,7 +79,28 @@ class System:
     @property
     def opaque(self) -> list[str]:
         """The names of users' functions that depend on the state."""
-        return self.step.program.opaque + self.sample.program.opaque
+        programs = (self.step.program, self.sample.program, *(self.switching.programs if self.switching else ()))
+        return [name for program in programs for name in program.opaque]
+
+    @property
+    def counted(self) -> list[Moved]:
+        return list(filter(_is_counted, self.columns))
+
+    @cached_property
+    def schedules(self) -> tuple[Due, ...]:
+        """Reviews come first, so that they do not see an event of the same moment."""
+        reviews = [node.reviews for node in self.memory.rows if node.reviews is not None]
+        events = [self.binder.bind(edges.flow._schedule) for edges in self.graph.events]  # type: ignore[arg-type]
+        return tuple(each for each in dict.fromkeys([*reviews, *events]) if isinstance(each, Due))
+
+    def rates(self, **options: Any) -> Rates:
+        """For lowering another program of the same state."""
+        return Rates(self.graph, self.binder, self.memory, **options)
+
+    @cached_property
+    def latched(self) -> Staged:
+        """`step` for a solver that locates switches."""
+        return step_program(self.graph, self.rates(inputs=self.step.inputs, comparing=Comparing.BY_LATCH), self.counted)
 
     @cached_property
     def eras(self) -> Eras:
@@ -109,34 +109,59 @@ class System:
     @cached_property
     def by_stretch(self) -> Stepped:
         """For a solver that chooses its own times. One more value is sampled: the total of the spreaders."""
-        stepped = self.stepped
-        if self.step.inputs.of_time:
-            rates = Rates(self.graph, self.binder, self.clocks, by_stretch=True)
-            counted: dict[Expression, Summands] = {
-                node: rates.summands(node) for node in self.columns if _is_counted(node)
-            }
-            _, stepped = step_programs(self.graph, rates, self.clocks, counted, self.sample)
-        return replace(stepped, sample=with_total(self.sample, self.spreaders))
+        graph, sample = self.graph, with_total(self.sample, self.spreaders)
+        if not self.switching and not self.step.inputs.of_time:
+            return replace(self.stepped, sample=sample)
+        rates = self.rates(by_stretch=True, comparing=Comparing.BY_LATCH)
+        step = step_program(graph, rates, self.counted)
+        if not self.switching:
+            return with_totals_tracked(graph, rates, self.counted, step, sample)
+        switching = switching_programs(graph, self.binder, self.memory, self.counted, step.inputs, by_stretch=True)
+        return Stepped(step, sample, graph.layout.size, self.size, switching=switching)
 
     @cached_property
     def switches(self) -> bool:
         """Whether a rate jumps when the state passes a threshold."""
-        return any(isinstance(layer, Map) and "less" in layer.operation for layer in self.step.program.layers)
+        return bool(self.memory.latches) or _compares(self.step.program)
 
     @cached_property
     def may_switch(self) -> bool:
         """As `switches`, or a user's function of the state has a comparison in it."""
-        opaque = (layer for layer in self.step.program.layers if isinstance(layer, Opaque))
-        return self.switches or any(layer.may_jump for layer in opaque)
+        return self.switches or _may_jump(self.step.program)
+
+    @cached_property
+    def switches_unseen(self) -> bool:
+        """Whether it may switch in a way that has no margin by which a solver could follow the moment."""
+        if not self.memory.latches:
+            return self.may_switch
+        read = walk(self._varying, lambda node: node.stage >= Stage.STATE and not isinstance(node, Remembered))
+        unlatched = (is_comparison(n) and n.stage is Stage.STATE and n not in self.memory.latches for n in read)
+        return any(unlatched) or any(map(_may_jump, (self.step.program, self.switching.margins)))  # type: ignore[union-attr]
+
+    @property
+    def may_chatter(self) -> bool:
+        """Whether a switch could be undone at once by what it does to the rates."""
+        rules = [rule for rule in self.memory.rules if rule.reviews is None]
+        return _compares(self.step.program) or any(rule.repeat and rule.has_until for rule in rules)
+
+    @property
+    def _varying(self) -> list[Expression]:
+        return [*_continuous(self.graph, self.binder), *self.counted, *self.memory.decisions.values()]
+
+    @cached_property
+    def infectious(self) -> np.ndarray:
+        compartments = self.graph.layout.declaration.compartments
+        return np.flatnonzero(
+            np.array([not all(map(_is_zero, c.infectiousness)) for c in compartments])[self.graph.layout.kinds]
+        )
 
     @cached_property
     def spreaders(self) -> np.ndarray:
         """The compartments from which a few people can grow to many: the infectious, and any that a rate names."""
         layout = self.graph.layout
-        names = [each.name for each in layout.declaration.compartments if not all(map(_is_zero, each.infectiousness))]
-        rates = walk(factor.value for edges in self.graph.edges for factor in edges.factors)
-        names += [name for node in rates if isinstance(node, People) for name in node.names if name in layout.spans]
-        return np.flatnonzero(np.isin(layout.kinds, [list(layout.spans).index(name) for name in names]))
+        rates = walk(factor.value for edges in self.graph.all_edges for factor in edges.factors)
+        names = [name for node in rates if isinstance(node, People) for name in node.names if name in layout.spans]
+        return np.unique(np.concatenate([self.infectious, *(layout.spans[name] for name in names)]))
 
 
 def _is_counted(node: Expression) -> TypeGuard[Moved]:
@@ -145,6 +170,21 @@ def _is_counted(node: Expression) -> TypeGuard[Moved]:
 
 def _is_zero(value: Expression) -> bool:
     return isinstance(value, Constant) and not value.value.any()
+
+
+def _compares(program: Program) -> bool:
+    return any(isinstance(layer, Map) and "less" in layer.operation for layer in program.layers)
+
+
+def _may_jump(program: Program) -> bool:
+    return any(isinstance(layer, Opaque) and layer.may_jump for layer in program.layers)
+
+
+def _continuous(graph: Graph, binder: Binder) -> list[Expression]:
+    """All that the rates of flows may be made of."""
+    declaration = graph.layout.declaration
+    flows = tuple(placed for placed in declaration.flows if placed.flow._schedule is None)
+    return [binder.bind(value) for _, value in replace(declaration, flows=flows, outputs={}).expressions()]
 
 
 def lower(graph: Graph, calendar: Calendar, requested: Mapping[str, Expression]) -> System:
@@ -160,33 +200,44 @@ def lower(graph: Graph, calendar: Calendar, requested: Mapping[str, Expression])
             is_a_share = (each._when >= 0) & (each._when <= 1)
             binder.require(is_a_share, f"intervention '{each.name}': `when` must be 0 or 1. Join conditions with |.")
     outputs = {name: binder.bind(expression) for name, expression in requested.items()}
-    clocks = tuple(node for node in walk([*declared, *outputs.values()]) if isinstance(node, Clock))
+    for flow in (placed.flow for placed in layout.declaration.flows):
+        if flow._schedule is not None and not flow._is_number and flow.rate.stage <= Stage.RUN:
+            binder.require(flow.rate <= 1, f"flow '{flow.name}': its share ({flow.rate}) must be 1 at most.")
+    solved = {
+        node: name
+        for name, expression in outputs.items()
+        for node in walk([expression], lambda node: not isinstance(node, Total | Remembered))
+        if isinstance(node, Total | Remembered)
+    }
+    counted = list(filter(_is_counted, solved))
+    remembered = [node for node in walk([*declared, *outputs.values()]) if isinstance(node, Remembered)]
+    tallies = [node for node in remembered if isinstance(node, Tally)]
+    varying = None if layout.declaration.is_translated else [*_continuous(graph, binder), *counted, *tallies]
+    memory = Memory(layout.size, remembered, varying)
 
-    step, sample = Rates(graph, binder, clocks), Rates(graph, binder, clocks)
-    counted: dict[Expression, Summands] = {}
-    sampled: dict[Expression, Summands] = {}
-    for name, expression in outputs.items():
+    step, sample = Rates(graph, binder, memory), Rates(graph, binder, memory)
+    sampled: dict[Expression, Block] = {}
+    for node, name in solved.items():
         with blaming(f"output '{name}'"):
-            for node in walk([expression], lambda node: not isinstance(node, Total | Clock)):
-                if _is_counted(node):
-                    counted[node] = step.summands(node)
-                elif isinstance(node, Total):
-                    sampled[node] = sample.summands(node)
-                elif isinstance(node, Clock):
-                    sampled[node] = (np.zeros(1, dtype=int), sample.value(node).flat(), Scaled.number([1.0]))
+            if _is_counted(node):
+                step.summands(node)  # so that a fault is blamed on the output
+            else:
+                sampled[node] = counts(sample, [node])[0] if isinstance(node, Total) else block_of(sample.value(node))
     ends = np.cumsum([math.prod(node.shape) for node in (*counted, *sampled)]).tolist()
-    sums = sample.builder.with_shared_parts(stacked(sized(sampled)))
+    sums = sample.builder.with_shared_parts(stacked(sampled.values()))
     sampling = Staged(sample.builder.finish({"sampled": sums}), sample.inputs)
-    plain, stepped = step_programs(graph, step, clocks, counted, sampling)
+    plain = step_program(graph, step, counted)
     step.forces.check_all_used()
+    has_instants = graph.events or memory.size
     return System(
         graph=graph,
         calendar=calendar,
-        clocks=clocks,
-        start=Start(layout, binder, len(clocks)),
+        memory=memory,
+        start=Start(layout, binder, memory.size),
         step=plain,
         sample=sampling,
-        stepped=stepped,
+        stepped=with_totals_tracked(graph, step, counted, plain, sampling),
+        switching=switching_programs(graph, binder, memory, counted, plain.inputs) if has_instants else None,
         columns={
             node: slice(end - math.prod(node.shape), end) for node, end in zip((*counted, *sampled), ends, strict=True)
         },
@@ -208,10 +259,12 @@ def _require_shares(layout: Layout, binder: Binder) -> None:
             binder.require(abs(total - 1) <= SHARES_TOLERANCE, f"{what} must add up to 1.")
 
 
-def flow_program(system: System) -> tuple[Staged, np.ndarray, np.ndarray]:
+def flow_program(
+    system: System, rates: Rates | None = None, of_events: bool = False
+) -> tuple[Staged, np.ndarray, np.ndarray]:
     """A program whose "flows" are the people per unit of time on each arc, with the arcs' sources and destinations."""
-    rates = Rates(system.graph, system.binder, system.clocks)
-    source, destination, rate, people = arcs_of(system.graph, rates)
+    rates = rates or system.rates()
+    source, destination, rate, people = arcs_of(system.graph.events if of_events else system.graph.edges, rates)
     arcs = np.arange(len(source))
     results = {"flows": terms(len(arcs), arcs, rate, people), "per_person": terms(len(arcs), arcs, rate)}
     return Staged(rates.builder.finish(results), rates.inputs), source, destination

@@ -1,27 +1,55 @@
 """Lowering the derivative of the state."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace
 from compartmental._compile.builder import Scaled, terms
-from compartmental._compile.expand import Graph
+from compartmental._compile.expand import Edges, Graph
 from compartmental._compile.inputs import Inputs
 from compartmental._compile.layout import NONE
+from compartmental._compile.memory import Memory
 from compartmental._compile.program import Program, Space, Sums, registers, space_of
 from compartmental._compile.rates import Rates
-from compartmental._declare.expressions import Expression
+from compartmental._declare.rules import Rule, Tally
+from compartmental._declare.totals import Moved
 
 Summands = tuple[np.ndarray, Scaled, Scaled]  # each term's row, and its two factors
+Block = tuple[int, Summands]  # of so many rows
 
 
 @dataclass(frozen=True, eq=False)
 class Staged:
     program: Program
     inputs: Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """What a solver needs for events and switches. The programs have the inputs of its step."""
+
+    memory: Memory
+    jump: Program  # "after" an occasion: the state, then what each counter gains. It gives a "sign" too.
+    margins: Program  # "margins": by latch, how far its comparison is from leaving it. Below 0, it has.
+    settle: Program  # "after": the memory, with latches and rules brought one turn up to date
+
+    @property
+    def programs(self) -> tuple[Program, ...]:
+        return self.jump, self.margins, self.settle
+
+    @property
+    def most_turns(self) -> int:
+        """Rules may set each other off, one in each turn."""
+        return 2 * len(self.memory.rules) + 3
+
+    @property
+    def most_in_a_step(self) -> int:
+        """More switches than this in one fixed step are taken to go back and forth without end."""
+        return 2 * self.memory.latch_count + 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,9 +63,11 @@ class Stepped:
     sample: Staged
     people: int  # how many entries of the state are compartments
     size: int
-    totals: int
-    members: np.ndarray  # with `groups`: which compartments make up which total
-    groups: np.ndarray
+    totals: int = 0
+    # Which compartments make up which total.
+    members: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    groups: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    switching: Switching | None = None
 
     @property
     def counters(self) -> int:
@@ -47,6 +77,11 @@ class Stepped:
     def width(self) -> int:
         return self.counters + self.sample.program.results["sampled"].size
 
+    @property
+    def opaque(self) -> list[str]:
+        programs = (self.step.program, *(self.switching.programs if self.switching else ()))
+        return [name for program in programs for name in program.opaque]
+
     def with_totals(self, state: Array) -> Array:
         xp = namespace(state)
         if xp is np:
@@ -54,28 +89,45 @@ class Stepped:
         return xp.concatenate([state, xp.zeros(self.totals).at[self.groups].add(state[self.members])])
 
 
-def step_programs(
-    graph: Graph, rates: Rates, clocks: Sequence[Expression], counted: Mapping[Expression, Summands], sample: Staged
-) -> tuple[Staged, Stepped]:
-    builder, people = rates.builder, graph.layout.size
-    source, destination, rate, moving = arcs_of(graph, rates)
+def step_program(graph: Graph, rates: Rates, counted: Sequence[Moved]) -> Staged:
+    blocks, watched = _derivative(graph, rates)
+    return Staged(
+        rates.builder.finish({"change": stacked([*blocks, *counts(rates, counted)]), **watched}), rates.inputs
+    )
+
+
+def _derivative(graph: Graph, rates: Rates) -> tuple[list[Block], dict[str, Sums]]:
+    """That of the state, and what a solver watches."""
+    people = graph.layout.size
+    source, destination, rate, moving = arcs_of(graph.edges, rates)
     leaves, arrives = source != NONE, destination != NONE
-    exits = builder.sum(people, source[leaves], rate[leaves])
+    exits = rates.builder.sum(people, source[leaves], rate[leaves])
     everybody = np.arange(people)
     compartments = (
         np.concatenate([destination[arrives], everybody]),
         Scaled.joined([rate[arrives], exits.times(-1)]),
         Scaled.joined([moving[arrives], Scaled.of(registers(Space.STATE, everybody))]),
     )
-    running = Scaled.joined([rates.value((abs(clock.args[0]) > 0) | (clock > 0)) for clock in clocks])
-    state = [
-        (people, compartments),
-        (len(clocks), (np.arange(len(clocks)), running, Scaled.number(np.ones(len(clocks))))),
-    ]
-    watched = {"exit": _distinct(exits), "sign": _distinct(Scaled.joined(rates.watched))}
-    plain = Staged(builder.finish({"change": stacked([*state, *sized(counted)]), **watched}), rates.inputs)
+    blocks = [(people, compartments), *memory_changes(rates)]
+    return blocks, {"exit": distinct(exits), "sign": distinct(Scaled.joined(rates.watched))}
 
-    size, empty = people + len(clocks), np.empty(0, dtype=np.int64)
+
+def memory_changes(rates: Rates) -> list[Block]:
+    """Clocks run while their rules are in force, and tallies grow with their flows."""
+    blocks = []
+    for node, rows in rates.memory.rows.items():
+        if isinstance(node, Tally):
+            blocks += counts(rates, node.args[:1])
+        else:
+            blocks.append(block_of(rates.pace_of_clock(node) if isinstance(node, Rule) else Scaled.number(0 * rows)))
+    return [*blocks, block_of(Scaled.number(np.zeros(2 * rates.memory.latch_count)))]
+
+
+def with_totals_tracked(graph: Graph, rates: Rates, counted: Sequence[Moved], plain: Staged, sample: Staged) -> Stepped:
+    builder, people = rates.builder, graph.layout.size
+    state, watched = _derivative(graph, rates)
+    source, destination, rate, moving = arcs_of(graph.edges, rates)
+    size, empty = people + rates.memory.size, np.empty(0, dtype=np.int64)
     replaced, members, groups = [empty], [empty], [empty]
     for total in rates.forces.denominators:
         group = np.full(people + 1, NONE)  # its last entry is the world outside
@@ -92,13 +144,11 @@ def step_programs(
     old = np.concatenate(replaced)
     tracking = plain
     if len(old):
-        results = {"change": stacked([*state, *sized(counted)]), **watched}
+        results = {"change": stacked([*state, *counts(rates, counted)]), **watched}
         tracking = Staged(
             builder.finish(results, old, registers(Space.STATE, size + np.arange(len(old)))), rates.inputs
         )
-    return plain, Stepped(
-        tracking, sample, people, size + len(old), len(old), np.concatenate(members), np.concatenate(groups)
-    )
+    return Stepped(tracking, sample, people, size + len(old), len(old), np.concatenate(members), np.concatenate(groups))
 
 
 def with_total(sample: Staged, members: np.ndarray) -> Staged:
@@ -111,11 +161,16 @@ def with_total(sample: Staged, members: np.ndarray) -> Staged:
     )
 
 
-def sized(totals: Mapping[Expression, Summands]) -> list[tuple[int, Summands]]:
-    return [(math.prod(node.shape), summands) for node, summands in totals.items()]
+def counts(rates: Rates, totals: Iterable[Any], of_events: bool = False) -> list[Block]:
+    return [(math.prod(total.shape), rates.summands(total, of_events)) for total in totals]
 
 
-def stacked(blocks: Iterable[tuple[int, Summands]]) -> Sums:
+def block_of(values: Scaled) -> Block:
+    size = values.register.size
+    return size, (np.arange(size), values.flat(), Scaled.number(np.ones(size)))
+
+
+def stacked(blocks: Iterable[Block]) -> Sums:
     size, rows, firsts, seconds = 0, [np.empty(0, dtype=int)], [], []
     for length, (row, first, second) in blocks:
         rows.append(size + row)
@@ -125,11 +180,11 @@ def stacked(blocks: Iterable[tuple[int, Summands]]) -> Sums:
     return terms(size, np.concatenate(rows), Scaled.joined(firsts), Scaled.joined(seconds))
 
 
-def arcs_of(graph: Graph, rates: Rates) -> tuple[np.ndarray, np.ndarray, Scaled, Scaled]:
+def arcs_of(all_edges: Iterable[Edges], rates: Rates) -> tuple[np.ndarray, np.ndarray, Scaled, Scaled]:
     """Source, destination, rate per person and people of every edge, and of the steps between stages."""
     empty = np.empty(0, dtype=int)
     sources, destinations, per_person, people = [empty], [empty], [], []
-    for edges in graph.edges:
+    for edges in all_edges:
         for back in range(edges.stages):
             sources.append(edges.source - back)
             destinations.append(edges.destination if back == 0 else edges.source - back + 1)
@@ -138,7 +193,7 @@ def arcs_of(graph: Graph, rates: Rates) -> tuple[np.ndarray, np.ndarray, Scaled,
     return np.concatenate(sources), np.concatenate(destinations), Scaled.joined(per_person), Scaled.joined(people)
 
 
-def _distinct(values: Scaled) -> Sums:
+def distinct(values: Scaled) -> Sums:
     """Rows from which the extremes of the values can be read: for each register and sign, its largest multiple."""
     order = np.lexsort((-np.abs(values.coefficient), values.coefficient > 0, values.register))
     ordered = values[order]

@@ -45,7 +45,7 @@ class Timing:
     """
 
     def __init__(self, inputs: Inputs, period: Period) -> None:
-        self._period = period
+        self.period = period
         knots = knots_in(inputs.of_time)
         moving = [each for each in knots if each.uses_parameters]
         self._moving = Evaluation(moving, Moments(None))
@@ -130,7 +130,7 @@ class Timing:
 
     def _trial_values(self, formula: Expression) -> list[Values]:
         """As if each parameter were a share, a time in the period, and a length of time."""
-        start, span = self._period.start, self._period.span
+        start, span = self.period.start, self.period.span
         shapes = {node.name: node.shape for node in walk([formula]) if isinstance(node, Parameter)}
         random = np.random.default_rng(0)
         return [
@@ -173,7 +173,7 @@ class Timing:
         return probes, changes * xp.where(smooth, 1 / xp.maximum(gaps, self._beside / 2), 0.0)[:, None]
 
     def _probes(self, formulas: list[Expression]) -> np.ndarray:
-        period, columns = self._period, sum(np.prod(each.shape, dtype=int) for each in formulas)
+        period, columns = self.period, sum(np.prod(each.shape, dtype=int) for each in formulas)
         wanted = _PROBES_PER_DAY * max(period.span / period.calendar.day, period.intervals)
         count = int(max(_LEAST_PROBES, min(wanted, _MOST_PROBES, _MOST_VALUES / columns)))
         # Uneven spacing, which no cycle keeps in step with.
@@ -184,7 +184,7 @@ class Timing:
     @property
     def _beside(self) -> float:
         """A length of time that is negligible, but not lost in rounding."""
-        return 1e-12 * max(abs(self._period.start), abs(self._period.end))
+        return 1e-12 * max(abs(self.period.start), abs(self.period.end))
 
 
 @functools.lru_cache(maxsize=32)

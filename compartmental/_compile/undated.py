@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from compartmental._declare.declaration import Declaration
 from compartmental._declare.expressions import Call, Expression, Operation, Stage, Time, name_of, walk
+from compartmental._declare.schedules import Due
 from compartmental._declare.time_functions import Interpolation, Piecewise
 from compartmental._declare.units import Dates
 
@@ -27,9 +28,13 @@ def first_undated(rates: Owned) -> str | None:
     """The owner of the first rate that counts time from 0, and not from a date."""
     for owner, rate in rates:
         nodes = walk([rate], lambda node: not _is_dated(node))
-        if any(isinstance(node, Time | Piecewise | Interpolation) and not _is_dated(node) for node in nodes):
+        if any(_counts_time(node) and not _is_dated(node) for node in nodes):
             return owner
     return None
+
+
+def _counts_time(node: Expression) -> bool:
+    return node.args[0].shape != (0,) if isinstance(node, Due) else isinstance(node, Time | Piecewise | Interpolation)
 
 
 def _repeats(node: Expression) -> bool:

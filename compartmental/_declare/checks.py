@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmental._base.errors import ModelError, NegativeRateError, suggest
 from compartmental._declare.expressions import Constant, Expression, Stage, Value, as_expression
-from compartmental._declare.strata import STAGE, PerStratum, by_label
+from compartmental._declare.strata import PerStratum, by_label
 
 SHARES_TOLERANCE = 1e-9
 
@@ -45,8 +45,6 @@ def as_amount(value: Value, what: str, latest: Stage = Stage.STATE) -> Expressio
             f"{what} must be one value, but {amount} has shape {amount.shape}. "
             "Pick an element, or give values by label with per_stratum."
         )
-    if latest is Stage.RUN and STAGE in amount.dims:
-        raise ModelError(f"{what} cannot go by stage: everybody starts in the first.")
     if amount.stage > latest:
         if latest is Stage.RUN:
             raise ModelError(f"{what} may depend on parameters, but not on time or the state as {amount} does.")

@@ -12,6 +12,7 @@ from compartmental._declare.compartments import Compartment
 from compartmental._declare.expressions import Expression
 from compartmental._declare.flows import Flow, Infection
 from compartmental._declare.interventions import Intervention
+from compartmental._declare.mixing import Layer
 from compartmental._declare.movements import Movement
 from compartmental._declare.strata import STAGE
 from compartmental._declare.stratification import Overwrite, Stratification
@@ -35,6 +36,8 @@ class Declaration:
     stratifications: tuple[Stratification, ...] = ()
     interventions: tuple[Intervention, ...] = ()
     outputs: Mapping[str, Expression] = field(default_factory=dict)
+    starts_at_equilibrium: bool = False
+    has_burn_in: bool = False  # after that start, as its user has said
     is_translated: bool = False  # from another framework, whose own rules settle how it is read
 
     @cached_property
@@ -100,10 +103,22 @@ class Declaration:
             return []
         return [each for each in self.compartments if placed.moves_in.name in self.divided_by[each.name]]
 
+    def cuts_in(self, stratification: Stratification, layer: Layer) -> list[Intervention]:
+        """The interventions that scale a layer of its mixing. One on all contacts alike scales the infections."""
+        found = []
+        for each in (each for each in self.interventions if each._cuts_layer(layer.name)):
+            if each.contacts is True:
+                owners = each._axes[:1]
+            else:
+                named = [s.name for s in self.stratifications if s.mixing and layer.name in s.mixing._names]
+                owners = [axis for axis in each._axes if axis in named][:1] or named
+            found += [each] * (stratification.name in owners)
+        return found
+
     def expressions(self) -> Iterator[tuple[str, Expression]]:
         """Every expression that was declared, with its owner as messages name it."""
         for compartment in self.compartments:
-            for value in (compartment.initial, *compartment.infectiousness):
+            for value in (*compartment._by_stage, *compartment.infectiousness):
                 yield f"compartment '{compartment.name}'", value
         for placed in self.flows:
             yield from ((f"flow '{placed.flow.name}'", value) for value in _flow_expressions(placed))
@@ -120,6 +135,8 @@ def _flow_expressions(placed: PlacedFlow) -> Iterator[Expression]:
     ends = (flow.source, flow.destination, *((flow.by, flow.per) if isinstance(flow, Infection) else ()))
     yield from (end for end in ends if end is not None)
     yield flow.rate
+    if flow._schedule is not None:
+        yield flow._schedule
     yield from (share for shares in flow.split.values() for share in shares.values())
     if isinstance(flow, Movement) and placed.moves_in is not None:
         yield flow._routes(placed.moves_in.strata)[2]

@@ -42,6 +42,7 @@ class Moments:
     step_starts: Array = None
     step_ends: Array = None
     known: dict[Expression, Any] = field(default_factory=dict)  # what a node has worked out from these alone
+    step: float = 0.0  # the usual length of a fixed step that is cut where something happens
 
 
 @dataclass(frozen=True, eq=False, repr=False)

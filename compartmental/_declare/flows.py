@@ -9,6 +9,7 @@ from compartmental._base.checks import check_positive
 from compartmental._base.errors import ModelError
 from compartmental._declare.checks import as_amount, as_name, as_shares, blaming
 from compartmental._declare.expressions import Constant, Expression, Value, walk
+from compartmental._declare.schedules import Due, schedule
 from compartmental._declare.strata import as_names
 from compartmental._declare.totals import People
 from compartmental._declare.units import Span, days
@@ -41,6 +42,10 @@ class Flow:
     destination: People | None
     rate: Expression
     split: Mapping[str, Mapping[str, Expression]]
+
+    # Those of an event: when it happens, and whether its `rate` is a number of people, not a share.
+    _schedule: Due | None = None
+    _is_number: bool = False
 
     _needs_both_ends: ClassVar[bool] = False
 
@@ -213,3 +218,50 @@ class Absolute(Flow):
         super().__init__(name, as_selection(source), destination, rate, split)
         check_positive(f"flow '{name}': taper", taper)
         self.__dict__["taper"] = taper
+
+
+class Event(Flow):
+    """People move in an instant: a `share` of the source, or a `number` of people, and never more than there are.
+
+    A number is drawn from the source's strata in proportion to size, or from each stratum that it goes by. An end of
+    None is the world outside. In a stratification's `flows`, the ends are two of its strata.
+
+    An output at the very time of an event shows the state before it, so it counts in the interval that starts then.
+    Events at one time happen in the order declared.
+
+    Args:
+        at: A time or a date, or a list of them. They may depend on parameters.
+        every, end: Each is repeated so often, for as long as that is before the end. With dates, whole months and
+            years are those of the calendar.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        source: End | None,
+        destination: End | None,
+        *,
+        share: Value = None,
+        number: Value = None,
+        at: Value,
+        every: Value = None,
+        end: Value = None,
+        split: Split = None,
+    ) -> None:
+        with blaming(f"flow '{name}'"):
+            if (share is None) == (number is None):
+                raise ModelError("give either a share or a number of people.")
+            if source is None and (destination is None or number is None):
+                raise ModelError("people who come from outside need a destination and a `number`.")
+            if at is None:
+                raise ModelError("say when it happens, with `at`.")
+            size = as_amount(number, "the number") if share is None else as_amount(share, "the share")
+            if share is not None and isinstance(size, Constant) and size.value > 1:
+                raise ModelError(f"a share is 1 at most, not {size}. Write 60% as 0.6, or give a `number` of people.")
+            occasions = schedule(at, every, end)
+        super().__init__(name, source, destination, size, split)
+        self.__dict__.update(_schedule=occasions, _is_number=share is None)
+
+    def __repr__(self) -> str:
+        size = "number" if self._is_number else "share"
+        return super().__repr__().replace(", rate=", f", {size}=", 1).removesuffix(")") + f", {self._schedule})"

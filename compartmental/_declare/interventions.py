@@ -21,9 +21,9 @@ class Intervention:
         flows: The flows to scale.
         contacts: True for all mixing, or the names of its layers.
         strata: Only in these strata, such as `{"age": "child"}`. A contact is cut if either person is in them, which
-            keeps a reciprocal matrix reciprocal.
+            keeps a reciprocal matrix reciprocal. Where the cut itself goes by strata, the deeper of the two counts.
         start, end: Times or dates. It is in force from the start, and no longer at the end.
-        when: In force only while this is 1: `compartment("I") > 1000`, or `triggered(...)` for one that stays on.
+        when: In force only while this is 1: `compartment("I") > 1000`, or a rule made by `triggered`.
     """
 
     name: str
@@ -58,8 +58,6 @@ class Intervention:
             if when is not None:
                 self.__dict__["_when"] = as_condition(when, f"intervention '{name}': `when`")
                 cut = cut * self._when
-            if contacts is not False and cut.dims:
-                raise ModelError("a cut in contacts is one value. Choose whom it applies to with `strata`.")
             self.__dict__.update(
                 name=name,
                 factor=as_amount(1 - cut, "the reduction"),
@@ -67,6 +65,11 @@ class Intervention:
                 contacts=contacts if isinstance(contacts, bool) else as_names(contacts),
                 strata=as_filter(strata),
             )
+
+    @property
+    def _axes(self) -> list[str]:
+        """The stratifications that it goes by."""
+        return list(dict.fromkeys([*dict(self.strata), *sorted(self.factor.dims)]))
 
     def _cuts_layer(self, layer: str | None) -> bool:
         return self.contacts if isinstance(self.contacts, bool) else layer in self.contacts

@@ -8,8 +8,9 @@ import numpy as np
 from compartmental._base.errors import ModelError
 from compartmental._declare.checks import as_amount, blaming, check_known
 from compartmental._declare.expressions import Constant, Expression, Value, as_expression
-from compartmental._declare.flows import End, Flow
+from compartmental._declare.flows import End, Event, Flow
 from compartmental._declare.matrices import Matrix
+from compartmental._declare.schedules import schedule
 from compartmental._declare.strata import as_label, by_label, in_order_of_age
 from compartmental._declare.units import years
 
@@ -86,14 +87,18 @@ class Travel(Movement):
 class Ageing(Movement):
     """People pass to the next stratum. `years` gives the width of each band but the last: `{"child": 15}`.
 
-    The rate is right whatever the model's unit of time.
+    The rate is right whatever the model's unit of time. With `at`, a time or a date, they move then and on the same day
+    of each later year: all of a band of one year, and a fifth of a band of five.
     """
 
     widths: Mapping[str, Expression]
 
-    def __init__(self, name: str = "ageing", *, years: Mapping[Any, Value], compartments: End | None = None) -> None:
-        super().__init__(name, _PER_YEAR, compartments)
+    def __init__(
+        self, name: str = "ageing", *, years: Mapping[Any, Value], compartments: End | None = None, at: Value = None
+    ) -> None:
+        super().__init__(name, 1 / _YEAR if at is None else 1.0, compartments)
         with blaming(f"flow '{name}'"):
+            self.__dict__["_schedule"] = None if at is None else schedule(at, _YEAR)
             given = by_label(years, "years")
             self.__dict__["widths"] = {
                 band: as_amount(width, f"the width of '{band}'") for band, width in given.items()
@@ -114,4 +119,14 @@ class Ageing(Movement):
         return _between({(band, strata[i + 1]): 1 / self.widths[band] for i, band in enumerate(strata[:-1])}, strata)
 
 
-_PER_YEAR = 1 / years(1)
+def as_transfer(event: Event) -> Transfer:
+    """An event whose ends are strata."""
+    ends = [end.names[0] for end in (event.source, event.destination) if end is not None and len(end.names) == 1]
+    if len(ends) != 2 or event.split or event.source.strata or event.destination.strata:  # type: ignore[union-attr]
+        raise ModelError(f"event '{event.name}' must lead from one stratum to another. For others, use model.add.")
+    transfer = Transfer(event.name, ends[0], ends[1], event.rate)
+    transfer.__dict__.update(_schedule=event._schedule, _is_number=event._is_number)
+    return transfer
+
+
+_YEAR = years(1)

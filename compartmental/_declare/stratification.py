@@ -8,8 +8,9 @@ from typing import Any
 from compartmental._base.errors import ModelError
 from compartmental._declare.checks import as_amount, as_name, as_shares, blaming, check_known
 from compartmental._declare.expressions import Constant, Expression, Value, as_expression
+from compartmental._declare.flows import Event
 from compartmental._declare.mixing import Mixing
-from compartmental._declare.movements import Ageing, Movement
+from compartmental._declare.movements import Ageing, Movement, as_transfer
 from compartmental._declare.strata import STAGE, PerStratum, as_label, as_names, by_label
 
 _RESERVED = (STAGE, "time", "draw", "chain", "scenario", "source", "destination")
@@ -36,7 +37,7 @@ class Stratification:
         adjust: `{flow: {stratum: factor or Overwrite(rate)}}`. Strata left out keep their rate.
         infectiousness: `{stratum: factor}`.
         mixing: Contacts between strata. Without it, people mix regardless of them.
-        flows: Flows between strata: `Transfer`, `Travel` and `Ageing`.
+        flows: Flows between strata: `Transfer`, `Travel`, `Ageing` and `Event`.
     """
 
     name: str
@@ -58,18 +59,18 @@ class Stratification:
         adjust: Mapping[str, Mapping[Any, Value | Overwrite]] | None = None,
         infectiousness: Mapping[Any, Value] | None = None,
         mixing: Mixing | None = None,
-        flows: Iterable[Movement] = (),
+        flows: Iterable[Movement | Event] = (),
     ) -> None:
         with blaming(f"stratification '{as_name(name, 'stratification')}'"):
             if name in _RESERVED:
                 raise ModelError(f"that name is taken. Avoid {', '.join(_RESERVED)}.")
-            shares = _read_strata(strata)
+            shares, moves = _read_strata(strata), flows if isinstance(flows, Iterable) else (flows,)
             self.__dict__.update(
                 name=name,
                 strata=tuple(shares),
                 _gives_shares=hasattr(strata, "items"),
                 mixing=mixing,
-                flows=tuple(flows) if isinstance(flows, Iterable) else (flows,),
+                flows=tuple(as_transfer(each) if isinstance(each, Event) else each for each in moves),
             )
             self.__dict__.update(
                 shares=self._spread(shares, 0.0),
@@ -116,11 +117,18 @@ class Stratification:
         for layer in self.mixing.layers if self.mixing else ():
             if layer.matrix is not None:
                 layer.matrix.ordered(self.strata)
+            if any(axis in (self.name, STAGE) for weight in layer.weights for axis in weight.dims):
+                raise ModelError(
+                    "a weight of mixing is one value for all its own strata, or goes by another stratification. To cut "
+                    "some strata's contacts, use an Intervention."
+                )
 
     def _check_flows(self) -> None:
         for flow in self.flows:
             if not isinstance(flow, Movement):
-                raise ModelError(f"flows between strata are Transfer, Travel or Ageing, not {flow}. Use model.add.")
+                raise ModelError(
+                    f"flows between strata are Transfer, Travel, Ageing or Event, not {flow}. Use model.add."
+                )
             with blaming(f"flow '{flow.name}'"):
                 flow._routes(self.strata)
 
@@ -149,7 +157,7 @@ class Strains(Stratification):
         protection: Mapping[Any, Mapping[Any, Value]] | None = None,
         adjust: Mapping[str, Mapping[Any, Value | Overwrite]] | None = None,
         infectiousness: Mapping[Any, Value] | None = None,
-        flows: Iterable[Movement] = (),
+        flows: Iterable[Movement | Event] = (),
     ) -> None:
         super().__init__(
             name, strata, compartments=compartments, adjust=adjust, infectiousness=infectiousness, flows=flows

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from compartmental._base.errors import ModelError, suggest
-from compartmental._declare.expressions import Expression, Stage, Value, as_condition, as_expression, bracketed, walk
+from compartmental._declare.expressions import Expression, Stage, Value, as_expression, bracketed, walk
 from compartmental._declare.strata import Filter, as_filter, as_names, per_stratum
 
 
@@ -80,16 +80,6 @@ class Moved(Total):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Clock(Expression):
-    """The time since its argument was first true; 0 until then. Solvers integrate it beside the compartments."""
-
-    _own_stage = Stage.STATE
-
-    def _spelt(self) -> str:
-        return f"time_since({self.args[0]})"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class OutputName(Expression):
     name: str
 
@@ -146,15 +136,3 @@ def inlined(expression: Expression, outputs: Mapping[str, Expression]) -> Expres
         else:
             raise ModelError(f"no output '{node.name}'. {suggest(node.name, outputs)}")
     return rebuilt[expression]
-
-
-def triggered(condition: Value, lasting: Value = None) -> Expression:
-    """1 from the first moment at which `condition` holds, for good or for the time `lasting`; else 0. It fires once."""
-    watched = as_condition(condition, "triggered")
-    if watched.shape or watched.dims or watched.stage > Stage.STATE:
-        raise ModelError(
-            f"triggered: {watched} must be one condition on the present, such as compartment('I') > 1000 "
-            "or flow('infection').rate() > 50."
-        )
-    clock = Clock(args=(watched,))
-    return clock > 0 if lasting is None else (clock > 0) & (clock < lasting)

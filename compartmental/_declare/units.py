@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array
 from compartmental._base.calendar import DAYS_IN, DateLike, as_date, is_date
 from compartmental._declare.expressions import Expression, Moments, Stage, Value, as_expression
 
@@ -44,7 +44,7 @@ class StepLength(Expression):
 
     def _compute(self, moments: Moments, *values: Array) -> Array:
         if moments.step_starts is None:
-            return namespace(moments.times).zeros_like(moments.times)
+            return np.full(len(moments.times), moments.step)
         return moments.step_ends - moments.step_starts
 
     def _spelt(self) -> str:

@@ -12,7 +12,11 @@ from compartmental._base.errors import InputError, ModelError, suggest
 from compartmental._base.files import atomic_path
 from compartmental._compile.expand import Edges, Graph
 from compartmental._compile.layout import NONE, Layout
+from compartmental._compile.undated import rates_of
+from compartmental._declare.declaration import Declaration
+from compartmental._declare.expressions import walk
 from compartmental._declare.flows import Infection
+from compartmental._declare.rules import Rule
 from compartmental._declare.strata import STAGE, as_names
 from compartmental._describe.drawing import Arrow, Box, draw
 from compartmental._describe.values import is_number, kinds_of, plain, value_of
@@ -54,8 +58,8 @@ def diagram(compiler: Compiler, by: str | Iterable[str]) -> Diagram:
     arrows: dict[tuple[Box, Box], Arrow] = {}
     within: list[str] = []
     common = _from_almost_everywhere(compiler.graph)
-    for edges in compiler.graph.edges:
-        used, name = _used(layout, edges), edges.flow.name
+    for edges in compiler.graph.all_edges:
+        used, name = _used(layout, edges), edges.flow.name + " (event)" * (edges.flow._schedule is not None)
         if STAGE in shown:
             for back in range(1, edges.stages):
                 earlier = edges.source - back
@@ -68,7 +72,7 @@ def diagram(compiler: Compiler, by: str | Iterable[str]) -> Diagram:
                 _add(boxes[destination].arriving, name)
             elif destination == NONE:
                 _add(boxes[source].leaving, name)
-            elif (name, boxes[destination].name) in common:
+            elif (edges.flow.name, boxes[destination].name) in common:
                 _add(boxes[source].leaving, f"{name} \N{RIGHTWARDS ARROW} {boxes[destination].name}")
                 _add(boxes[destination].arriving, name)
             else:
@@ -77,8 +81,14 @@ def diagram(compiler: Compiler, by: str | Iterable[str]) -> Diagram:
                 _add(arrow.lines, name + _infectors(layout, edges))
     _check_readable(len(arrows), _MOST_ARROWS, "arrows", shown)
     hidden = [f"{axis} ({len(labels)})" for axis, labels in layout.labels.items() if axis not in (*shown, STAGE)]
-    captions = {"Also divided by": hidden, "Within boxes:": within}
+    captions = {"Also divided by": hidden, "Within boxes:": within, "Switched by rules:": _ruled(compiler.declaration)}
+    captions["Starts at"] = ["equilibrium"] * compiler.declaration.starts_at_equilibrium
     return Diagram(draw(boxes, arrows, [f"{title} {', '.join(items)}." for title, items in captions.items() if items]))
+
+
+def _ruled(declaration: Declaration) -> list[str]:
+    rates = rates_of(declaration)
+    return list(dict.fromkeys(owner for owner, rate in rates if any(isinstance(node, Rule) for node in walk([rate]))))
 
 
 def _check_readable(count: int, most: int, what: str, shown: tuple[str, ...]) -> None:
@@ -93,7 +103,7 @@ def _check_readable(count: int, most: int, what: str, shown: tuple[str, ...]) ->
 def _from_almost_everywhere(graph: Graph) -> set[tuple[str, str]]:
     """Each flow and destination whose full arrows would hide all else."""
     layout = graph.layout
-    inside = (edges for edges in graph.edges if NONE not in (edges.source[0], edges.destination[0]))
+    inside = (edges for edges in graph.all_edges if NONE not in (edges.source[0], edges.destination[0]))
     routes = {(e.flow.name, layout.name_of(e.destination[0]), layout.name_of(e.source[0])) for e in inside}
     counts = Counter(route[:2] for route in routes)
     return {route for route, count in counts.items() if count >= max(5, 0.75 * len(layout.spans))}

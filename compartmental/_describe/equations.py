@@ -1,27 +1,30 @@
 """A model's differential equations as LaTeX, with an index for each stratification."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from compartmental._compile.contacts import axes_of_contacts
 from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE
 from compartmental._declare.expressions import Expression
 from compartmental._declare.flows import Infection
+from compartmental._declare.interventions import Intervention
 from compartmental._declare.mixing import Layer
 from compartmental._declare.strata import STAGE, PerStratum
 from compartmental._declare.stratification import Strains, Stratification
 from compartmental._declare.totals import People
 from compartmental._describe import latex
 from compartmental._describe.indices import Indices
-from compartmental._describe.latex import PRODUCT
 from compartmental._describe.terms import Terms
 from compartmental._describe.values import element, is_number, plain
 from compartmental._run.compiler import Compiler
 
 _WIDTH, _LARGEST_MATRIX = 75, 6
+
+_People = tuple[Mapping[str, str], Mapping[str, str]]  # the indices of the person at risk, and of the one who is met
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,10 +46,13 @@ class Equations:
 def equations(compiler: Compiler) -> Equations:
     writer = _Writer(compiler)
     rows = [_wrapped(writer.derivative(name)) for name in compiler.graph.layout.spans]
+    jumps = [_wrapped(row) for row in writer.events()]
     notes = [*map(_wrapped, writer.terms.definitions), *writer.indices.legend()]
     if STAGE in writer.indices.letters:
         notes.append(r"&\quad \text{Stage 0 is empty, and each compartment has its own number of stages.}")
-    blocks = (" \\\\[3pt]\n".join(block) for block in (rows, notes) if block)
+    if compiler.declaration.starts_at_equilibrium:
+        notes.append(r"&\quad \text{Each run starts at the stable steady state of its starting rates.}")
+    blocks = (" \\\\[3pt]\n".join(block) for block in (rows, jumps, notes) if block)
     return Equations("\\begin{aligned}\n" + " \\\\[2ex]\n".join(blocks) + "\n\\end{aligned}")
 
 
@@ -69,20 +75,40 @@ class _Writer:
         self.terms = Terms(self._graph, self.indices, self._force)
 
     def derivative(self, name: str) -> list[str]:
-        layout = self._layout
-        own = {axis: self.indices.letters[axis] for axis in layout.strata_of(layout.spans[name][0])}
+        return [rf"\frac{{d{self._symbol(name)}}}{{dt}} &=", *(self._change(name, self._graph.edges) or ["0"])]
+
+    def events(self) -> list[list[str]]:
+        """For each: when it happens, and then how it changes each compartment."""
+        rows = []
+        for flow in dict.fromkeys(edges.flow for edges in self._graph.events):
+            when = self.terms.text(flow._schedule)[0]  # type: ignore[arg-type]
+            rows.append([rf"{latex.word(flow.name)} &: \text{{just after }} t = {when}"])
+            changes = {
+                name: self._change(name, [e for e in self._graph.events if e.flow is flow])
+                for name in self._layout.spans
+            }
+            rows += [[rf"\Delta {self._symbol(name)} &=", *terms] for name, terms in changes.items() if terms]
+        return rows
+
+    def _own_indices(self, name: str) -> dict[str, str]:
+        return {axis: self.indices.letters[axis] for axis in self._layout.strata_of(self._layout.spans[name][0])}
+
+    def _symbol(self, name: str) -> str:
+        return latex.symbol(name, self._own_indices(name).values())
+
+    def _change(self, name: str, along: Sequence[Edges]) -> list[str]:
+        layout, own = self._layout, self._own_indices(name)
 
         def is_here(ends: np.ndarray) -> bool:
             return ends[0] != NONE and layout.name_of(ends[0]) == name
 
-        terms = [f"+ {self.terms.moved(e, own, 'destination')}" for e in self._graph.edges if is_here(e.destination)]
-        for edges in (edges for edges in self._graph.edges if is_here(edges.source)):
+        terms = [f"+ {self.terms.moved(e, own, 'destination')}" for e in along if is_here(e.destination)]
+        for edges in (edges for edges in along if is_here(edges.source)):
             staged = edges.stages > 1
             terms.append(
                 f"+ {self.terms.advancing(edges, own)}" if staged else f"- {self.terms.moved(edges, own, 'source')}"
             )
-        first, *rest = terms or ["0"]
-        return [rf"\frac{{d{latex.symbol(name, own.values())}}}{{dt}} &=", first.removeprefix("+ "), *rest]
+        return [terms[0].removeprefix("+ "), *terms[1:]] if terms else []
 
     def _force(self, edges: Edges, infection: Infection, read: Mapping[str, str]) -> str:
         layout, declaration, letters = self._layout, self._declaration, self.indices.letters
@@ -113,9 +139,11 @@ class _Writer:
             share = latex.fraction(share, total("N", [(each, []) for each in self.terms.members(per)], groups))
         if not met:
             return share
-        contacts = [self._contacts(each) for each in mixed]
+        contacts = [self._contacts(each, groups) for each in mixed]
+        places = {axis for each in mixed for axis in axes_of_contacts(declaration, each)}
+        own = [*met, *sorted(places - set(met))]
         force = " ".join([*(rf"\sum_{{{met[axis]}}}" for axis in groups), latex.product([*contacts, share])])
-        return self.terms.summed(r"\lambda", [force], [letters[axis] for axis in met], [read[axis] for axis in met])[0]
+        return self.terms.summed(r"\lambda", [force], [letters[axis] for axis in own], [read[axis] for axis in own])[0]
 
     def _infectors(self, by: People) -> list[tuple[np.ndarray, list[Expression]]]:
         """The members of each infectious compartment, and the factors of their infectiousness."""
@@ -133,24 +161,32 @@ class _Writer:
             found += [(members, weights)] if len(members) else []
         return found
 
-    def _contacts(self, stratification: Stratification) -> str:
-        letter = self.indices.letters[stratification.name]
-        pair = [letter, f"{letter}'"]
+    def _contacts(self, stratification: Stratification, groups: list[str]) -> str:
+        """`groups` are the axes on which the person who is met has an index."""
+        letters, places = self.indices.letters, axes_of_contacts(self._declaration, stratification)
+        axes = [stratification.name, *sorted(places - {stratification.name})]
+        people = {axis: letters[axis] for axis in axes}, {axis: letters[axis] + "'" * (axis in groups) for axis in axes}
         layers = stratification.mixing.layers if stratification.mixing else ()
-        parts = [latex.product(self._layer(stratification, layer, pair)) for layer in layers]
-        return parts[0] if len(parts) == 1 else self.terms.summed("C", parts, pair, pair)[0]
+        parts = [latex.product(self._layer(stratification, layer, people)) for layer in layers]
+        indices = list(dict.fromkeys(person[axis] for axis in axes for person in people))
+        return parts[0] if len(parts) == 1 else self.terms.summed("C", parts, indices, indices)[0]
 
-    def _layer(self, stratification: Stratification, layer: Layer, pair: list[str]) -> list[str]:
-        factors = [latex.held(self.terms.text(weight), PRODUCT) for weight in layer.weights]
-        for each in self._declaration.interventions:
-            chosen = dict(each.strata).get(stratification.name)
-            if each._cuts_layer(layer.name) and (chosen or (not each.strata and each.contacts is not True)):
-                codes = [stratification.strata.index(label) for label in chosen or ()]
-                either = r" \lor ".join(
-                    self.indices.among(index, stratification.name, codes) for index in pair if codes
-                )
-                left = rf"\left({self.terms.text(each.factor)[0]}\right)"
-                factors.append(rf"{{{left}}}^{{\left[{either}\right]}}" if chosen else left)
+    def _cut(self, intervention: Intervention, people: _People) -> str:
+        def is_inside(person: Mapping[str, str]) -> str:
+            chosen = ((axis, map(self._layout.labels[axis].index, labels)) for axis, labels in intervention.strata)
+            return r" \land ".join(self.indices.among(person[axis], axis, codes) for axis, codes in chosen)
+
+        if intervention.factor.dims:
+            left = latex.call("min", [self.terms.by_strata(intervention.factor, person) for person in people])
+        else:
+            left = rf"\left({self.terms.text(intervention.factor)[0]}\right)"
+        either = r" \lor ".join(map(is_inside, people))
+        return rf"{{{left}}}^{{\left[{either}\right]}}" if intervention.strata else left
+
+    def _layer(self, stratification: Stratification, layer: Layer, people: _People) -> list[str]:
+        pair = [person[stratification.name] for person in people]
+        factors = [self.terms.by_strata(weight, people[0]) for weight in layer.weights]
+        factors += [self._cut(each, people) for each in self._declaration.cuts_in(stratification, layer)]
         if layer.matrix is None:
             return [*factors, rf"\left[{pair[0]} = {pair[1]}\right]"]
         matrix, size = layer.matrix.ordered(stratification.strata), len(stratification.strata)

@@ -17,8 +17,10 @@ from compartmental._declare.expressions import (
     name_of,
     walk,
 )
+from compartmental._declare.rules import Earlier, Rule, Tally
+from compartmental._declare.schedules import Due
 from compartmental._declare.time_functions import Interpolation, Piecewise
-from compartmental._declare.totals import Clock, Total
+from compartmental._declare.totals import Total
 from compartmental._declare.units import Dates
 
 _GREEK = re.compile(
@@ -128,8 +130,23 @@ def _node(node: Expression, args: Sequence[Text], stand_in: StandIn) -> Text:
         case Call():
             own = stand_in(node.function, rf"\text{{the function }} {word(name_of(node.function))}")
             return rf"{own}\left({', '.join(bare)}\right)", ATOM
-        case Clock():
-            return call("time since", bare), ATOM
+        case Rule():
+            on, until, lasting, *reviews = bare
+            options = [rf"\text{{for }} {lasting}"] * node.has_length + [rf"\text{{until }} {until}"] * node.has_until
+            options += [r"\text{repeatedly}"] * node.repeat + [rf"\text{{reviewed at }} {each}" for each in reviews]
+            return call("triggered", [on, *options]), ATOM
+        case Tally():
+            since = r"\text{last review}" if node.reviews is not None else r"\text{start}"
+            return rf"\left(\sum_{{{since}}}^{{t}} {held(args[0], PRODUCT)}\right)", ATOM
+        case Earlier():
+            return call("at last review", bare[:1]), ATOM
+        case Due():
+            first, _, end = bare
+            times = [
+                r"\text{start}" if node.args[0].shape == (0,) else first,
+                *[rf"+ n \, {held(args[1], ATOM)}"] * node.repeats,
+            ]
+            return " ".join([*times, *[f"< {end}"] * (end != r"\infty")]), SUM
     return word(repr(node)), ATOM
 
 

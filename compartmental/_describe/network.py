@@ -20,7 +20,7 @@ def network(compiler: Compiler) -> nx.MultiDiGraph:
         raise ModelError("two compartments would have the same label in the graph. Use names without brackets.")
     for index in range(layout.size):
         graph.add_node(nodes[index], index=index, name=layout.name_of(index), strata=layout.strata_of(index))
-    if any(NONE in edges.source or NONE in edges.destination for edges in compiler.graph.edges):
+    if any(NONE in edges.source or NONE in edges.destination for edges in compiler.graph.all_edges):
         graph.add_node(OUTSIDE, index=NONE, name=OUTSIDE, strata={})
     for first, edges in numbered(compiler.graph):
         count = len(edges.source)

@@ -29,15 +29,13 @@ def compartment_table(compiler: Compiler, names: str | Iterable[str] | None, str
     for index in chosen:
         compartment, own = declaration.compartments[layout.kinds[index]], layout.strata_of(index)
         stage, dividing = layout.codes[index, -1], [s for s in declaration.stratifications if s.name in own]
-        initial = [compartment.initial, *(s.shares for s in dividing if s.name not in compartment.initial.dims)]
+        people = compartment._by_stage[stage] if stage < len(compartment._by_stage) else 0 * ONE
+        initial = [people, *(s.shares for s in dividing if s.name not in people.dims)]
         levels = [
             compartment.infectiousness[stage],
             *(s.infectiousness for s in dividing if s.infectiousness is not None),
         ]
-        values = [
-            [plain(layout, each, {STAGE: "1"} | own) for each in factors]
-            for factors in (initial if stage == 0 else [0 * ONE], levels)
-        ]
+        values = [[plain(layout, each, {STAGE: "1"} | own) for each in factors] for factors in (initial, levels)]
         rows.append([compartment.name, *map(own.get, _axes(layout)), *map(_number_or_text, values)])
     columns = ["compartment", *_axes(layout), "initial", "infectiousness"]
     return pd.DataFrame(rows, index=pd.Index(chosen, name="index"), columns=columns)
@@ -72,9 +70,9 @@ def flow_table(
 
 
 def numbered(graph: Graph) -> Iterator[tuple[int, Edges]]:
-    """Each flow's edges, with the position of the first in `Dynamics.flow_rates`."""
+    """Each flow's edges, with the position of the first in `Dynamics.flow_rates`. Events come after those."""
     first = 0
-    for edges in graph.edges:
+    for edges in graph.all_edges:
         yield first, edges
         first += edges.stages * len(edges.source)
 

@@ -17,6 +17,7 @@ _WIDEST_RATE = 60
 def summary(declaration: Declaration, parameters: Mapping[str, Parameter]) -> str:
     size, calendar = sum(map(declaration.size_of, declaration.compartments)), declaration.calendar
     origin = "" if calendar.origin is None else f" from {str(calendar.origin)[:10]}"
+    start = ", starting at equilibrium" * declaration.starts_at_equilibrium
     sections = {
         "compartments": _in_a_row(map(_compartment, declaration.compartments)),
         "flows": [_flow(placed) for placed in declaration.flows],
@@ -25,7 +26,7 @@ def summary(declaration: Declaration, parameters: Mapping[str, Parameter]) -> st
         "parameters": _in_a_row(map(_parameter, parameters.values())),
         "outputs": _in_a_row(declaration.outputs),
     }
-    lines = [f"Model of {size:,} compartment{'s' * (size != 1)}, in {calendar.unit}s{origin}"]
+    lines = [f"Model of {size:,} compartment{'s' * (size != 1)}, in {calendar.unit}s{origin}{start}"]
     for title, entries in sections.items():
         for position, entry in enumerate(_first(entries, _MOST_LINES)):
             lines.append(f"  {'' if position else title:<14} {entry}")
@@ -37,7 +38,7 @@ def _cut(text: str) -> str:
 
 
 def kind_of(flow: Flow) -> str:
-    return type(flow).__name__.lstrip("_")
+    return "Event" if flow._schedule is not None else type(flow).__name__.lstrip("_")
 
 
 def _first(entries: list[str], count: int) -> list[str]:
@@ -62,9 +63,12 @@ def _compartment(compartment: Compartment) -> str:
 
 def _flow(placed: PlacedFlow) -> str:
     flow = placed.flow
+    when = "" if flow._schedule is None else f", {_cut(repr(flow._schedule))}"
     if placed.moves_in is not None:
-        return f"{flow.name}: {kind_of(flow)} between strata of {placed.moves_in.name}"
+        return f"{flow.name}: {kind_of(flow)} between strata of {placed.moves_in.name}{when}"
     ends = " -> ".join("" if end is None else repr(end) for end in (flow.source, flow.destination)).strip()
+    if when:
+        return f"{flow.name}: Event {ends}, {'number' if flow._is_number else 'share'} {_cut(repr(flow.rate))}{when}"
     if isinstance(flow, Birth) and flow.replacing:
         return f"{flow.name}: Birth {ends}, replacing {', '.join(flow.replacing)}"
     return f"{flow.name}: {kind_of(flow)} {ends} at {_cut(repr(flow.rate))}"

@@ -9,7 +9,7 @@ import numpy as np
 from compartmental._compile.expand import Edges, Factor, Graph
 from compartmental._compile.layout import NONE
 from compartmental._declare.expressions import Expression
-from compartmental._declare.flows import Absolute, Infection
+from compartmental._declare.flows import Absolute, Flow, Infection
 from compartmental._declare.movements import Movement
 from compartmental._declare.strata import STAGE
 from compartmental._declare.totals import Moved, People, Total
@@ -119,6 +119,17 @@ class Terms:
         content = (str(keys), *texts, bool(routes), None if whole else (factor.value, kinds[examples].tobytes()))
         return latex.indexed(self.define("c", content, lines), (names[each] for each in needed))
 
+    def by_strata(self, value: Expression, indices: Mapping[str, str]) -> str:
+        """As a factor, for the strata with these indices."""
+        layout = self._layout
+        if not value.dims:
+            return latex.held(self.text(value), PRODUCT)
+        # Any compartment that has these strata will do for listing them.
+        members = next(span for name, span in layout.spans.items() if all(layout.has(name, a) for a in value.dims))
+        rows = Rows(layout, members)
+        names = {variable: indices.get(axis, "") for axis, variable in rows.source.items()}
+        return self.table(rows, Factor(value, "weight"), layout.codes[members], names)
+
     def _bind(self, rows: Rows, edges: Edges, given: Names) -> tuple[list[str], dict[Variable, str]]:
         ends = ((rows.source, edges.source[0]), (rows.destination, edges.destination[0]))
         compartments = self._layout.declaration.compartments
@@ -137,6 +148,12 @@ class Terms:
         if isinstance(flow, Absolute):
             least = latex.product([latex.number(layout.declaration.calendar.length_of(flow.taper))[0], *own])
             own = [latex.fraction(latex.product(own), latex.call("max", [self._pool(flow, rows, names), least]))]
+        if flow._is_number and edges.source[0] != NONE:
+            own = [
+                latex.fraction(
+                    latex.product(own), latex.call("max", [self._pool(flow, rows, names), latex.product(own)])
+                )
+            ]
         own += [written(factor) for factor in edges.factors if factor.share_of]
         if not isinstance(flow, Movement):
             own.append(self._gaps(rows, edges.codes, names, moving))
@@ -151,10 +168,10 @@ class Terms:
         complete = len(codes) == math.prod(len(np.unique(each.codes)) for each in rows.variables)
         return "1" if complete else self.table(rows, Factor(ONE, "route"), codes, names, variables)
 
-    def _pool(self, flow: Absolute, rows: Rows, names: Names) -> str:
-        """The people whom an absolute flow draws on."""
+    def _pool(self, flow: Flow, rows: Rows, names: Names) -> str:
+        """The people whom an absolute flow or an event draws on."""
         own = {axis: self._indices.letters[axis] for axis in rows.source if axis in flow.rate.dims}
-        parts = [self.people(np.unique(edges.source), own) for edges in self._graph.edges if edges.flow is flow]
+        parts = [self.people(np.unique(edges.source), own) for edges in self._graph.all_edges if edges.flow is flow]
         return self.summed("N", parts, list(own.values()), [names[rows.source[axis]] for axis in own])[0]
 
     def _stand_in(self, content: object, description: str) -> str:
@@ -163,7 +180,7 @@ class Terms:
     def _total(self, total: Total) -> Text:
         if isinstance(total, People):
             return self.summed("N", [self.people(each, {}, total.args) for each in self.members(total)])
-        chosen = (self._chosen(edges, total) for edges in self._graph.edges if edges.flow.name in total.names)
+        chosen = (self._chosen(edges, total) for edges in self._graph.all_edges if edges.flow.name in total.names)
         return self.summed("F", [self.moved(edges, {}, "source", total.args) for edges in chosen if len(edges.source)])
 
     def _chosen(self, edges: Edges, total: Total) -> Edges:

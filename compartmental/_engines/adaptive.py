@@ -40,12 +40,8 @@ class AdaptiveEngine:
     def __init__(self, system: System, times: np.ndarray, solver: Adaptive, timing: Timing) -> None:
         self._system, self._times, self._solver, self._timing = system, times, solver, timing
         self._step, self._sample = Vectorised(system.step.program), Vectorised(system.sample.program)
-        self._control, self._compiled = Control(system, times, solver, timing), jax.jit(self._solve)
-        # An implicit step eliminates in this order. A spreader that came before a full compartment or a counter could
-        # be solved for from that one's row, whose rounding swamps it in a trough.
-        counters = system.size + np.arange(system.counters)
-        others = np.setdiff1d(np.arange(system.size), system.spreaders)
-        self._order = np.concatenate([counters, others, system.spreaders])
+        self._control, self._compiled = Control(system, solver, timing), jax.jit(self._solve)
+        self._order = order_of_elimination(system)
 
     def __call__(self, run: Run, parameters: Mapping[str, Array]) -> Trajectory:
         parameters, stops, longest_step = self._control.timed(parameters)
@@ -75,7 +71,7 @@ class AdaptiveEngine:
 
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(change),
-            _implicit(population, len(stops) > 0) if isinstance(solver, Stiff) else diffrax.Tsit5(),
+            implicit(population, len(stops) > 0) if isinstance(solver, Stiff) else diffrax.Tsit5(),
             t0=times[0],
             t1=times[-1],
             dt0=None,
@@ -95,7 +91,7 @@ class AdaptiveEngine:
         sign, least = extremes.min(axis=0)
         health = Health(jnp.zeros(()), sign * (times[1] - times[0]), jnp.where(least > -DIP * atol, 0.0, least))
         series, final = jnp.concatenate([moved, sampled[:, :-1]], axis=1), control.tidied(last[places])[: system.size]
-        return Trajectory(series, final, health, solution.result == diffrax.RESULTS.successful, sampled[:, -1])
+        return Trajectory(series, final, health, solution.result == diffrax.RESULTS.successful, infected=sampled[:, -1])
 
     def _controller(self, atol: Array, stops: Array, longest_step: Array) -> Any:
         controller = _Controller(
@@ -109,7 +105,16 @@ class AdaptiveEngine:
         return diffrax.ClipStepSizeController(controller, jump_ts=stops) if len(stops) else controller
 
 
-def _implicit(population: Array, jumps: bool) -> diffrax.AbstractSolver:
+def order_of_elimination(system: System) -> np.ndarray:
+    """For an implicit step. Before a full compartment or a counter, a spreader could be solved for from that one's row,
+    whose rounding swamps it in a trough.
+    """
+    counters = system.size + np.arange(system.counters)
+    others = np.setdiff1d(np.arange(system.size), system.spreaders)
+    return np.concatenate([counters, others, system.spreaders])
+
+
+def implicit(population: Array, jumps: bool) -> diffrax.AbstractSolver:
     """Its iteration is on slopes, whose rounding grows with the rates, so it cannot take the steps' own tolerances."""
     # Kvaerno5 evaluates the rates beyond the end of its step, where it would see a jump early.
     method = diffrax.Kvaerno3 if jumps else diffrax.Kvaerno5

@@ -2,8 +2,9 @@
 
 import jax
 
-from compartmental._base.errors import ModelError, suggest
+from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
 from compartmental._compile.lower import System
+from compartmental._engines.control import locates
 from compartmental._engines.solvers import Adaptive, FixedStep, Stiff
 
 ENGINES = ("auto", "native", "jax")
@@ -20,8 +21,13 @@ def choose_engine(system: System, solver: object, wanted: str) -> tuple[str, str
         obstacle = f"the JAX function '{system.opaque[0]}' depends on the state"
     elif isinstance(solver, Stiff):
         obstacle = "the solver is implicit"
-    elif isinstance(solver, Adaptive) and (closed := system.by_stretch.step.program.opaque):
+    elif isinstance(solver, Adaptive) and (closed := system.by_stretch.opaque):
         obstacle = f"the solver is adaptive, and the JAX function '{closed[0]}' of time is not a plain formula"
+    elif locates(system, solver) and (closed := system.by_stretch.opaque):
+        obstacle = f"steps end at switches, and the JAX function '{closed[0]}' of time is not a plain formula"
+        if wanted == "native":
+            warn(f"the JAX engine runs this in place of the native one, because {obstacle}.", ModelWarning)
+        return "jax", obstacle
     elif wanted == "auto" and jax.default_backend() != "cpu":
         obstacle = f"JAX is using a {jax.default_backend()}"
     else:

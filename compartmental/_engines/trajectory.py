@@ -24,6 +24,7 @@ class Trajectory(NamedTuple):
     final: Array  # the last state
     health: Health
     finished: Array = np.True_  # whether the solver got to the end
+    chatters: Array = np.False_  # whether a fixed step gave up locating a switch that goes back and forth
     infected: Array = np.zeros(0)  # from an adaptive solver: the spreaders' total at each saved time
 
 

@@ -1,7 +1,7 @@
 """Several versions of a model, run side by side."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -37,6 +37,8 @@ def run_scenarios(
     draws: int | None = None,
     seed: int | None = None,
     client: "Client | None" = None,
+    times: Iterable[TimeLike] | None = None,
+    after: Result | None = None,
 ) -> Result:
     """Run each scenario with the same parameters. The result has a scenario axis, and then any draws.
 
@@ -50,7 +52,7 @@ def run_scenarios(
     """
     is_default = isinstance(every, int | float) and every == 1  # it may also be an expression, such as days(7)
     options = {"start": start, "end": end, "every": None if is_default else every, "outputs": outputs, "solver": solver}
-    planned = Scenarios(scenarios, parameters, options, in_common=True)
+    planned = Scenarios(scenarios, parameters, {**options, "times": times, "after": after}, in_common=True)
     is_fit = isinstance(parameters, Fitted)
     if not planned.is_stochastic and (seed is not None or (draws is not None and not is_fit)):
         raise ModelError("`draws` and `seed` are for a stochastic solver: give solver=Gillespie() or TauLeap(step).")
@@ -93,7 +95,7 @@ class Scenarios:
         used = dict.fromkeys(name for job in self.jobs.values() for name in job.compiler.parameters)
         if isinstance(self._parameters, Fitted):
             check_fit_is_used(self._parameters, used, "No scenario")
-            return self._parameters.draws(draws)
+            return self._parameters.draws(next(iter(self.jobs.values())).earlier_draws or draws)
         values = by_name(self._parameters)
         if unused := [name for name in values if name not in used]:
             raise ModelError(f"No scenario uses '{unused[0]}'. {suggest(unused[0], used, 'The set of scenarios')}")
@@ -106,6 +108,7 @@ class Scenarios:
             for name, job in self.jobs.items()
             for count in counts_of_draws(job.compiler.parameters, {**shared, **self.own[name]}).values()
         }
+        counts |= {job.earlier_draws for job in self.jobs.values() if job.earlier_draws}
         if isinstance(self._parameters, Fitted):
             counts.add(len(next(iter(shared.values()))))
         elif self.is_stochastic and (default is not None or not counts):

@@ -1,6 +1,6 @@
 """From a model to labelled stochastic runs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from compartmental._base.calendar import TimeLike
@@ -8,7 +8,7 @@ from compartmental._base.errors import ModelError
 from compartmental._model import Model, compiler_of
 from compartmental._run.batch import run_batch
 from compartmental._run.job import Names, plan
-from compartmental._run.parameters import Fitted, has_draws, read_draws
+from compartmental._run.parameters import Fitted, has_draws
 from compartmental._run.result import Result
 from compartmental._stochastic.solvers import Gillespie, Stochastic
 
@@ -21,13 +21,15 @@ def run_stochastic(
     parameters: Mapping[str, Any] | Fitted | None = None,
     *,
     start: TimeLike | None = None,
-    end: TimeLike,
+    end: TimeLike | None = None,
     every: float = 1,
     outputs: Names = None,
     solver: Stochastic | None = None,
     draws: int | None = None,
     seed: int = 0,
     client: "Client | None" = None,
+    times: Iterable[TimeLike] | None = None,
+    after: Result | None = None,
 ) -> Result:
     """As `Model.run`, in whole people and by chance. The result has a draw axis. Any failure raises an error.
 
@@ -39,11 +41,22 @@ def run_stochastic(
         solver: `Gillespie()`, the default, or `TauLeap(step)`.
         draws: The number of runs. Default: one for each set of values.
         seed: The same call with the same seed gives the same runs, with or without a dask `client`.
+        after: One run for all the draws to carry on from, or a batch with a draw for each.
     """
     compiler, solver = compiler_of(model), solver or Gillespie()
     if not isinstance(solver, Stochastic):
         raise ModelError(f"a stochastic solver is Gillespie() or TauLeap(step), not {solver!r}.")
+    job = plan(
+        compiler,
+        parameters,
+        start=start,
+        end=end,
+        every=every,
+        outputs=outputs,
+        solver=solver,
+        times=times,
+        after=after,
+    )
     if draws is None and not has_draws(compiler.parameters, parameters):
-        draws = 1
-    job = plan(compiler, parameters, start=start, end=end, every=every, outputs=outputs, solver=solver)
-    return run_batch(job, read_draws(compiler.parameters, parameters, draws), client=client, seed=seed)
+        draws = job.earlier_draws or 1
+    return run_batch(job, job.read_draws(parameters, draws), client=client, seed=seed)

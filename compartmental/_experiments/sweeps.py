@@ -31,7 +31,7 @@ def ensemble(
     """
     compiler = compiler_of(model)
     job = plan(compiler, parameters, **check_options(options))
-    return run_batch(job, read_draws(compiler.parameters, parameters), client=client, seed=seed)
+    return run_batch(job, job.read_draws(parameters), client=client, seed=seed)
 
 
 def sweep(

@@ -32,8 +32,8 @@ def _spacing(binding: Binding, job: Job) -> str | None:
         return None
     return (
         f"The observations of '{target.name}' are {intervals} output times apart, but '{target.output}' counts only "
-        f"the last interval before each. If they are totals, the fit is wrong: observe .rolling_sum({intervals}) of "
-        "it, or save outputs as seldom, with `every`. If each covers one interval, say so with .rolling_sum(1)."
+        f"the last interval before each. If they are totals, the fit is wrong: index them by pandas periods, or "
+        f"observe .rolling_sum({intervals}). If each covers one interval, say so with .rolling_sum(1)."
     )
 
 

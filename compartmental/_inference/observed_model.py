@@ -13,18 +13,21 @@ from compartmental._base.errors import InputError
 from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import Binding, latest, moments_of, time_positions
 from compartmental._observation.limit import Limit, excess
+from compartmental._observation.observed import periods_in
 from compartmental._observation.targets import Target
 from compartmental._run.automatic import coarsest
 from compartmental._run.batch import run_batch, step_too_long
+from compartmental._run.compiler import Compiler
 from compartmental._run.job import Job, check_options, plan
 from compartmental._run.parameters import Draws, read_draws
-from compartmental._run.result import arrays_of
+from compartmental._run.result import arrays_of, ending_of
+from compartmental._run.saving import adds_up, measures_of
 from compartmental._run.simulator import Simulator, job_of
 from compartmental._run.status import Status
 
 Values = Mapping[str, Any]
 
-_OPTIONS = ("start", "end", "every", "solver", "engine")
+_OPTIONS = ("start", "end", "every", "solver", "engine", "times", "after")
 _PILOT_DRAWS = 8
 
 
@@ -48,8 +51,8 @@ class ObservedModel:
         self._outputs = tuple(dict.fromkeys([each.output for each in targets] + [each.output for each in limits]))
         if isinstance(model, Model):
             given = {name: value for name, value in check_options(options, _OPTIONS).items() if value is not None}
-            if "end" not in given:
-                given["end"] = latest(moments_of(targets, limits))
+            if "times" not in given:
+                given |= _output_times(compiler_of(model), targets, limits, given)
             job = plan(compiler_of(model), outputs=self._outputs, **given)
             if job.solver is None:
                 pilots = list(_own_draws(job, prior_draws(_PILOT_DRAWS)))
@@ -61,7 +64,10 @@ class ObservedModel:
             )
         self.simulator, self.job, self.limits = model, job_of(model), limits
         axes, period = model.axes, self.job.period
-        self.bindings = {target.name: Binding(target, axes, period) for target in targets}
+        self.bindings = {
+            target.name: Binding(target, axes, period, lambda name: adds_up(self.job.system.outputs[name]))
+            for target in targets
+        }
         self._limit_times = [
             (limit, time_positions(limit.output, np.ravel(limit.at), axes, period, f"limit on '{limit.output}'"))
             for limit in limits
@@ -84,7 +90,7 @@ class ObservedModel:
             found.append(f"The solver's step is too long for the posterior: {fault}")
         runs = [self.simulator.solve(values).outputs for values in draws.spread(_PILOT_DRAWS)]
         for name, binding in self.bindings.items():
-            largest = np.max([run[binding.target.output][binding.places] for run in runs], axis=0)
+            largest = np.max([binding.expected(run[binding.target.output]) for run in runs], axis=0)
             if len(impossible := binding.impossible(largest)):
                 found.append(
                     f"The model gives 0 for {len(impossible)} positive observation(s) of '{name}', the first at "
@@ -94,9 +100,35 @@ class ObservedModel:
         return tuple(found)
 
     def _pick(self, outputs: Values, status: jax.Array) -> Expected:
-        by_target = {name: outputs[each.target.output][each.places] for name, each in self.bindings.items()}
+        by_target = {name: each.expected(outputs[each.target.output]) for name, each in self.bindings.items()}
         excesses = [jnp.square(excess(limit, outputs[limit.output][times])).sum() for limit, times in self._limit_times]
         return Expected(by_target, sum(excesses, jnp.zeros(())), status == Status.OK)
+
+
+def _output_times(
+    compiler: Compiler, targets: Sequence[Target], limits: Sequence[Limit], given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The options that say when to save. If periods do not end on the usual times, it is when they do."""
+    moments = moments_of(targets, limits)
+    usual = {"end": given["end"] if "end" in given else latest(moments)}
+    by_periods = [target for target in targets if periods_in(target.observed.index)]
+    if "every" in given or not by_periods:
+        return usual
+    names = [target.output for target in targets if target not in by_periods] + [limit.output for limit in limits]
+    outputs = [
+        compiler.outputs[name] for name in compiler.output_names([target.output for target in by_periods] + names)
+    ]
+    others = outputs[len(by_periods) :]
+    earlier = ending_of(given["after"]).period if "after" in given else None
+    start, calendar = (given.get("start", 0.0), None) if earlier is None else (earlier.end, earlier.calendar)
+    period = compiler.period_at(start, [usual["end"]], calendar)
+    times = np.array([*map(period.calendar.time_of, moments), period.end])
+    units = times - period.start
+    are_usual = np.allclose(units, units.round(), rtol=0, atol=1e-9)
+    keep_meaning = all(output in measures_of([output]) for output in outputs) and not any(map(adds_up, others))
+    if are_usual or not keep_meaning or times.min() < period.start or times.max() > period.end:
+        return usual
+    return {"end": None, "times": np.unique(times)}
 
 
 def _own_draws(job: Job, draws: Values) -> Draws:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from compartmental._base.errors import InputError
 from compartmental._inference.observed_model import ObservedModel
+from compartmental._observation.observed import moments_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ class Predictive:
         ]
         figure, axes = pyplot.subplots(len(panels), squeeze=False, figsize=(8, 2.8 * len(panels)), layout="constrained")
         for axis, (name, labels, rows) in zip(axes[:, 0], panels, strict=True):
-            times = self.observed[name].index.get_level_values(0)[rows]
+            times = moments_in(self.observed[name].index)[rows]
             for width, shade in ((95, 0.25), (50, 0.5)):
                 low, high = np.percentile(self.simulated[name].iloc[rows], [50 - width / 2, 50 + width / 2], axis=1)
                 style = {"color": "C0", "alpha": shade, "label": f"{width}% of simulated data"}
@@ -70,7 +71,7 @@ class Predictive:
 def _rows_by_stratum(index: pd.Index) -> dict[tuple, list[int]]:
     """Row numbers in order of time."""
     rows: dict[tuple, list[int]] = {}
-    for row in index.get_level_values(0).argsort():
+    for row in moments_in(index).argsort():
         rows.setdefault(index[row][1:] if index.nlevels > 1 else (), []).append(row)
     return rows
 

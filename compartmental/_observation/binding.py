@@ -1,18 +1,21 @@
 """The one binding of observations to outputs, for calibration, filters and sparse learning."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from compartmental._base.arrays import Array
 from compartmental._base.calendar import TimeLike, as_date, is_date
 from compartmental._base.compiling import compiled_roughly
 from compartmental._base.errors import InputError, ModelError, suggest
 from compartmental._base.period import Period
+from compartmental._declare.checks import blaming
 from compartmental._declare.expressions import Parameter
 from compartmental._observation.limit import Limit
+from compartmental._observation.observed import periods_in
 from compartmental._observation.targets import CustomTarget, Target
 
 Axes = Mapping[str, tuple[Any, ...]]
@@ -21,12 +24,41 @@ _UNLIKE_MONTHS = 0.11  # the share by which calendar months differ
 
 
 class Binding:
-    """A target in a run. `places` holds the positions of its observations along time, and then along each axis."""
+    """A target in a run. `places` holds the positions of its observations along time, and then along each axis.
 
-    def __init__(self, target: Target, outputs: Mapping[str, Axes], period: Period) -> None:
+    An observation for a period lies at its end, and `lengths` says how many output times it covers.
+    """
+
+    def __init__(
+        self, target: Target, outputs: Mapping[str, Axes], period: Period, adds_up: Callable[[str], bool]
+    ) -> None:
         self.target, index, owner = target, target.observed.index, f"target '{target.name}'"
-        times = time_positions(target.output, index.get_level_values(0), outputs, period, owner)
+        self.lengths: np.ndarray | None = None
+        if (periods := periods_in(index)) is None:
+            times = time_positions(target.output, index.get_level_values(0), outputs, period, owner)
+        else:
+            _check_known(target.output, outputs, owner)
+            if not adds_up(target.output):
+                raise ModelError(
+                    f"{owner}: its observations are for periods, but the output is not a count that adds up over time, "
+                    "as flow(...) is. Observe the count itself or, for a number at a moment, index by dates."
+                )
+            with blaming(owner):
+                firsts, lasts = map(period.boundaries_of, periods)
+            times, self.lengths = lasts - (len(period.with_start) - len(period.times)), lasts - firsts
         self.places = (times, *_stratum_positions(index, outputs[target.output], owner))
+
+    def expected(self, series: Array) -> Array:
+        """The output's value for each observation."""
+        if self.lengths is None:
+            return series[self.places]
+        observation = np.repeat(np.arange(len(self.lengths)), self.lengths)
+        back = self.lengths.cumsum()[observation] - 1 - np.arange(len(observation))
+        times, *strata = (each[observation] for each in self.places)
+        counts = series[times - back, *strata]
+        if isinstance(counts, np.ndarray):
+            return np.bincount(observation, counts)
+        return jax.ops.segment_sum(counts, observation, len(self.lengths), indices_are_sorted=True)
 
     def log_term(self, expected: jax.Array, parameters: Mapping[str, Any]) -> jax.Array:
         return self.target.weight * self.target._log_densities(expected, parameters).sum()
@@ -49,6 +81,8 @@ class Binding:
 
     def usual_gap(self, period: Period) -> int:
         """The output times between observations if they come regularly, gaps and all; and otherwise 0."""
+        if self.lengths is not None:
+            return 0
         moments = self.target._given.index.get_level_values(0).unique()
         gaps = np.diff(np.sort(list(map(period.calendar.time_of, moments)))) / period.every
         if not len(gaps):
@@ -63,19 +97,21 @@ class Binding:
         return observed[self.target._is_count & (expected <= 0) & (observed > 0)]
 
 
-def time_positions(output: str, moments: Any, outputs: Mapping[str, Axes], period: Period, owner: str) -> np.ndarray:
+def _check_known(output: str, outputs: Mapping[str, Axes], owner: str) -> None:
     if output not in outputs:
         raise ModelError(f"{owner}: no such output. {suggest(output, outputs, 'The run')}")
+
+
+def time_positions(output: str, moments: Any, outputs: Mapping[str, Axes], period: Period, owner: str) -> np.ndarray:
+    _check_known(output, outputs, owner)
     are_row_numbers = isinstance(moments, pd.RangeIndex) and (moments.start, moments.step, moments.name) == (0, 1, None)
     if are_row_numbers and period.dates is not None:
         raise ModelError(
             f"{owner}: the observations are numbered 0, 1, 2 and so on, as rows are, but the model has dates. "
             "Index them by date; or, if these are times, use rename_axis('time')."
         )
-    try:
+    with blaming(owner):
         return period.index_of(moments)
-    except ModelError as error:
-        raise ModelError(f"{owner}: {error}") from None
 
 
 def _stratum_positions(index: pd.Index, axes: Axes, owner: str) -> list[np.ndarray]:
@@ -99,7 +135,11 @@ def _stratum_positions(index: pd.Index, axes: Axes, owner: str) -> list[np.ndarr
 
 
 def moments_of(targets: Iterable[Target], limits: Iterable[Limit] = ()) -> list[TimeLike]:
-    observed = [moment for target in targets for moment in target.observed.index.get_level_values(0)]
+    """With both ends of any period."""
+    indices = [target.observed.index for target in targets]
+    observed = [
+        moment for index in indices for each in periods_in(index) or [index.get_level_values(0)] for moment in each
+    ]
     return observed + [moment for limit in limits for moment in np.ravel(limit.at)]
 
 

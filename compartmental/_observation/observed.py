@@ -54,3 +54,34 @@ def per_observation(setting: Any, given: pd.Series, where: str) -> np.ndarray:
     if values.shape not in ((), given.shape):
         raise InputError(f"{where} has shape {values.shape}, but there are {len(given)} observations.")
     return values[present] if values.ndim else values
+
+
+def periods_in(index: pd.Index) -> tuple[list[Any], list[Any]] | None:
+    """When each observation's period starts and ends, if they are for periods."""
+    labels = index.get_level_values(0)
+    are_periods = [isinstance(label, pd.Period | pd.Interval) for label in labels]
+    if not any(are_periods):
+        return None
+    if not all(are_periods):
+        raise InputError("observations must all be for periods, or all for moments. Give each kind its own target.")
+    starts, ends = zip(*map(_ends_of, labels), strict=True)
+    return list(starts), list(ends)
+
+
+def moments_in(index: pd.Index) -> pd.Index:
+    """A time or a date for each observation, at which to draw it: the middle of any period."""
+    if (periods := periods_in(index)) is None:
+        return index.get_level_values(0)
+    return pd.Index([start + (end - start) / 2 for start, end in zip(*periods, strict=True)])
+
+
+def _ends_of(period: pd.Period | pd.Interval) -> tuple[Any, Any]:
+    if isinstance(period, pd.Period):
+        return period.start_time, (period + 1).start_time
+    start, end = period.left, period.right
+    # "1 to 7 March" takes in the whole of the 7th.
+    if period.closed == "both" and isinstance(end, pd.Timestamp) and end == end.normalize():
+        end += pd.Timedelta(days=1)
+    if start == end:
+        raise InputError(f"the period {period} has no length.")
+    return start, end

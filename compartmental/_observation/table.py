@@ -1,6 +1,6 @@
 """Observations one time after another: a row for each output time, and a column for each observed series."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,12 +30,17 @@ def check_tabular(targets: Sequence[Target]) -> None:
 
 
 class Table:
-    """It ends with the last observation. `series` gives each target's output, and the flat positions seen in it."""
+    """It ends with the last observation. `series` gives each target's output, and the flat positions seen in it.
 
-    def __init__(self, targets: Sequence[Target], outputs: Mapping[str, Axes], period: Period) -> None:
+    `carried` says, for each row and column, whether its value adds to that of the row before, within one period.
+    """
+
+    def __init__(
+        self, targets: Sequence[Target], outputs: Mapping[str, Axes], period: Period, adds_up: Callable[[str], bool]
+    ) -> None:
         self.targets, self.series, self._cells = tuple(targets), [], []
-        for target in targets:
-            rows, *strata = Binding(target, outputs, period).places
+        bindings = [Binding(target, outputs, period, adds_up) for target in targets]
+        for target, (rows, *strata) in zip(targets, (each.places for each in bindings), strict=True):
             shape = tuple(map(len, outputs[target.output].values()))
             positions = np.ravel_multi_index(strata, shape) if strata else np.zeros_like(rows)
             seen, columns = np.unique(positions, return_inverse=True)
@@ -45,6 +50,18 @@ class Table:
         self._splits = np.cumsum([len(seen) for _, seen in self.series])[:-1]
         self._observed = self._side_by_side([target.observed.to_numpy() for target in targets])
         self.present = self._side_by_side([1] * len(targets)).astype(bool)
+        self.carried = np.zeros(self.present.shape, dtype=bool)
+        for binding, block, (rows, columns) in zip(
+            bindings, np.split(self.carried, self._splits, axis=1), self._cells, strict=True
+        ):
+            covered = np.zeros(block.shape, dtype=int)
+            for row, column, length in zip(
+                rows, columns, () if binding.lengths is None else binding.lengths, strict=False
+            ):
+                block[row - length + 2 : row + 1, column] = True
+                covered[row - length + 1 : row + 1, column] += 1
+            if covered.max() > 1:
+                raise InputError(f"target '{binding.target.name}': a filter takes periods that do not overlap.")
 
     def rows(self, parameters: Mapping[str, Any]) -> Row:
         """All of them. A setting that is not positive is NaN."""

@@ -26,9 +26,11 @@ class Target:
     """Observations of one output.
 
     `observed` is a pandas Series indexed by dates or times, in any order and at any spacing; missing values are
-    skipped. For an output with strata, give a DataFrame with a column for each observed stratum, or an xarray
-    DataArray. A setting such as `sd` is a number, one value for each observation, the name of a parameter, or an
-    expression of parameters.
+    skipped. Indexed by pandas periods or intervals, each is compared with the output's total over its period.
+
+    For an output with strata, give a DataFrame with a column for each observed stratum, or an xarray DataArray. A
+    setting such as `sd` is a number, one value for each observation, the name of a parameter, or an expression of
+    parameters.
 
     The target's log term is `weight` times the sum over its observations, and is called `name` (by default, `output`).
     """

@@ -37,7 +37,7 @@ class _ProbedForces(Forces):
 
     def __init__(self, system: System, rates: Rates) -> None:
         layout = copy.copy(system.graph.layout)
-        layout.codes = np.concatenate([layout.codes, layout.codes[[0] * len(system.clocks)], layout.codes])
+        layout.codes = np.concatenate([layout.codes, layout.codes[[0] * system.memory.size], layout.codes])
         super().__init__(layout, rates.builder, rates.amounts)
         self._offset = system.size
         self.infectors = np.zeros(layout.size, dtype=bool)
@@ -60,7 +60,7 @@ class NextGeneration:
         self._edges = np.repeat(np.arange(len(edges)), [each.stages * len(each.source) for each in edges])
         infects = self._arcs([each in infections for each in edges])
 
-        rates = Rates(system.graph, system.binder, system.clocks)
+        rates = system.rates()
         forces = _ProbedForces(system, rates)
         per_person = Scaled.joined([rates.per_person(each) for each in edges for _ in range(each.stages)])
         probed = Scaled.joined(

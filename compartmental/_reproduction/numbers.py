@@ -17,9 +17,10 @@ from compartmental._compile.lower import System
 from compartmental._compile.undated import cycles_in, first_undated, rates_of
 from compartmental._declare.expressions import Moments, walk
 from compartmental._declare.flows import Absolute, End
+from compartmental._declare.rules import Remembered
 from compartmental._declare.strata import STAGE
 from compartmental._declare.stratification import Strains
-from compartmental._declare.totals import Clock, People
+from compartmental._declare.totals import People
 from compartmental._model import Model, compiler_of
 from compartmental._reproduction.next_generation import NextGeneration
 from compartmental._run.automatic import run_once
@@ -114,9 +115,12 @@ def rt(
     else:
         result = run_once(job, sets[0])
     # Every output by stage has as many as the longest compartment.
-    stages = [each.stages for each in compiler.declaration.compartments] + [None] * len(system.clocks)
+    stages = [each.stages for each in compiler.declaration.compartments] + [None] * len(system.memory.rows)
     columns = [arrays_of(result)[name][..., :count] for name, count in zip(parts, stages, strict=True)]
-    states = np.concatenate([each.reshape(len(sets), len(times), -1) for each in columns], axis=-1)
+    columns.append(np.zeros((len(sets), len(times), 2 * system.memory.latch_count)))
+    states = np.concatenate(
+        [each.reshape(len(sets), len(times), each.size // (len(sets) * len(times))) for each in columns], axis=-1
+    )
     numbers = _radii(system, matrix, blocks, sets, times, states.clip(min=0))
     draws = {"draw": range(len(sets))} if many else {}
     dates = job.period.dates
@@ -159,12 +163,14 @@ def _warn_of_doubts(system: System, matrix: NextGeneration, at: TimeLike) -> Non
 
 @functools.lru_cache(maxsize=4)
 def _observing_state(model: Model, system: System) -> tuple[Model, tuple[str, ...]]:
-    """The model with outputs that make up the state: each compartment by strata and stage, then the clocks."""
+    """The model with outputs that make up the state: each compartment by strata and stage, then what rules remember."""
     declaration = system.graph.layout.declaration
     people = [People((name,)).by(*axes, STAGE) for name, axes in declaration.divided_by.items()]
     nodes = walk(expression for _, expression in declaration.expressions())
-    clocks = {system.binder.bind(node): node for node in nodes if isinstance(node, Clock)}
-    parts = {f"state {position}": part for position, part in enumerate([*people, *map(clocks.get, system.clocks)])}
+    declared = {system.binder.bind(node): node for node in nodes if isinstance(node, Remembered)}
+    parts = {
+        f"state {position}": part for position, part in enumerate([*people, *map(declared.get, system.memory.rows)])
+    }
     return model.observe(**parts), tuple(parts)
 
 

@@ -9,7 +9,6 @@ from compartmental._base.errors import ModelError, SolveError
 from compartmental._base.limits import MOST_STEPS, MOST_VALUES
 from compartmental._engines.choice import choose_engine
 from compartmental._engines.solvers import RK4, Adaptive, Solver, Stiff
-from compartmental._run.continuing import Ending
 from compartmental._run.job import Job
 from compartmental._run.parameters import read_numbers
 from compartmental._run.result import Result
@@ -32,14 +31,9 @@ _FIRST_STEPS, _MOST_FIRST_STEPS = 32, 50_000
 _SLOW_DAYS = 28  # outputs this far apart suggest slow rates, so long steps are tried first
 
 
-def run_once(job: Job, parameters: Values | None, after: Ending | None = None) -> Result:
+def run_once(job: Job, parameters: Values | None) -> Result:
     values = read_numbers(job.compiler.parameters, parameters)
-    initial, before = (None, None) if after is None else (after.state_for(job.system), after.pasts)
-    if job.solver is None:
-        attempt = best_attempt(job, values, initial)
-    else:
-        attempt = job.runner(job.solver).attempt(values, initial)
-    return attempt.result(before)
+    return (best_attempt(job, values) if job.solver is None else job.attempt(job.solver, values)).result()
 
 
 def can_adapt(job: Job) -> bool:
@@ -47,20 +41,20 @@ def can_adapt(job: Job) -> bool:
     return job.engine != "native" or _is_native(job, Adaptive())
 
 
-def best_attempt(job: Job, values: Values, initial: np.ndarray | None = None) -> Attempt:
+def best_attempt(job: Job, values: Values) -> Attempt:
     """A run by the first solver that gets to the end; or, if none does, the one that best shows what went wrong."""
     if not can_adapt(job):
-        return _finest(job, values, initial)
+        return _finest(job, values)
     is_native, switches = _is_native(job, Adaptive()), job.system.switches
-    attempt = job.runner(_IMPATIENT if switches and not is_native else Adaptive()).attempt(values, initial)
+    attempt = job.attempt(_IMPATIENT if switches and not is_native else Adaptive(), values)
     if attempt.status == Status.INACCURATE and switches:
-        attempt = _finest(job, values, initial)
+        attempt = _finest(job, values)
     further = [_PATIENT] if is_native else []
     if job.system.size <= _MOST_COMPARTMENTS_IMPLICIT and job.engine != "native":
         further.append(Stiff())
     for solver in further:
         if attempt.status in (Status.INACCURATE, Status.TOO_FAST):
-            attempt = job.runner(solver).attempt(values, initial)
+            attempt = job.attempt(solver, values)
     return attempt
 
 
@@ -76,9 +70,8 @@ def coarsest(job: Job, parameter_sets: Sequence[Values], tolerance: float = 1e-4
         raise errors[0]
     if _is_native(job, RK4()) and not job.timing.unfollowed:
         for step in _steps(job, 2 * job.timing.of_every_run.longest_step):
-            runner = job.runner(RK4(step))
-            if all(error_of(runner.attempt(truth.parameters), truth) <= tolerance for truth in truths):
-                return runner.solver
+            if all(error_of(job.attempt(RK4(step), truth.parameters), truth) <= tolerance for truth in truths):
+                return RK4(step)
     solvers = [truth.runner.solver for truth in truths]
     return next((solver for solver in (Stiff(), _PATIENT) if solver in solvers), Adaptive())
 
@@ -87,7 +80,7 @@ def _truth(job: Job, values: Values, tolerance: float) -> Attempt:
     attempt = best_attempt(job, values)
     if tolerance < 10 * _TOLERANCE and attempt.runner.solver in (Adaptive(), _PATIENT):
         strict = Adaptive(rtol=max(tolerance / 1000, _LEAST_RTOL), max_steps=_PATIENT.max_steps)
-        attempt = job.runner(strict).attempt(values)
+        attempt = job.attempt(strict, values)
     attempt.check()
     return attempt
 
@@ -96,10 +89,10 @@ def _is_native(job: Job, solver: Solver) -> bool:
     return choose_engine(job.system, solver, "auto" if job.engine == "native" else job.engine)[0] == "native"
 
 
-def _finest(job: Job, values: Values, initial: np.ndarray | None) -> Attempt:
+def _finest(job: Job, values: Values) -> Attempt:
     """The shortest fixed step that is affordable. A rate that switches back and forth stalls an adaptive solver."""
     stops = job.timing.of_run(values).stops if job.timing.moves else ()
-    *coarser, fine = (job.runner(RK4(step), stops).attempt(values, initial) for step in _steps(job, np.inf)[-3:])
+    *coarser, fine = (job.attempt(RK4(step), values, stops) for step in _steps(job, np.inf)[-3:])
     error = max((error_of(each, fine) for each in coarser), default=np.inf)
     if fine.status != Status.OK or error <= _TOLERANCE:
         return fine
@@ -125,9 +118,10 @@ def error_of(coarse: Attempt, fine: Attempt) -> float:
     """The largest difference in a series as a share of its peak, or in the last state as a share of the largest."""
     if coarse.status != Status.OK or fine.status != Status.OK:
         return np.inf
-    final, spreaders = fine.trajectory.final, fine.runner.system.spreaders
-    population = max(np.abs(final).max(), np.abs(fine.initial).max(), 1e-300)
-    moved = np.abs(final - coarse.trajectory.final)
+    people, spreaders = fine.runner.system.graph.layout.size, fine.runner.system.spreaders
+    final = fine.trajectory.final[:people]
+    population = max(np.abs(final).max(), np.abs(fine.initial[:people]).max(), 1e-300)
+    moved = np.abs(final - coarse.trajectory.final[:people])
     followed = spreaders[final[spreaders] > LOST]
     errors = [moved.max() / population, np.max(moved[followed] / final[followed], initial=0) / _RELATIVE]
     rough, exact = (each.runner.outputs.solved(each.parameters, each.trajectory.series)[0] for each in (coarse, fine))

@@ -14,16 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmental._base.checks import check_count
-from compartmental._base.errors import AccuracyWarning, InputError, ModelError, warn
+from compartmental._base.errors import AccuracyWarning, InputError, ModelError, SolveError, warn
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._engines.solvers import RK4, Adaptive, Euler
 from compartmental._run import underflow
 from compartmental._run.automatic import best_attempt, can_adapt
+from compartmental._run.continuing import Ending, Endings
 from compartmental._run.job import Job
 from compartmental._run.outputs import axes_of
 from compartmental._run.parameters import Draws
 from compartmental._run.result import Result
-from compartmental._run.runner import Attempt, Runner, Solution, Values
+from compartmental._run.runner import Attempt, Runner, Solution, Values, chatter_message
 from compartmental._run.status import Status, warn_of_failures
 from compartmental._run.stochastic import StochasticRunner, stochastic_runner
 
@@ -53,17 +54,15 @@ def run_batch(
     if job.solver_is_fits and (fault := step_too_long(job, draws)):
         warn(f"the step of the fit's {job.solver} is too long for this run: {fault}", AccuracyWarning)
     method = _method_for(job, draws, seed)
-    size = method.batch_size * math.ceil(_DRAWS_IN_A_TASK / method.batch_size)
-    firsts = range(0, draws.count, size)
-    tasks = [_Task(first, Draws(draws[first : first + size], min(size, draws.count - first))) for first in firsts]
+    tasks = _tasks(job, draws, method.batch_size)
     if client is None:
         parts: Iterable[_Part] = map(method.solve, tasks)
     else:
         parts = client.gather(client.map(method.solve, tasks, key="compartmental-batch", pure=False))
 
-    whole = _Part(_room(job, draws.count), [method.job.solver], [])
-    for first, part in zip(firsts, parts, strict=True):
-        _place(whole.solution, first, part.solution)
+    whole = _Part(_room(job, draws.count), [method.job.solver], [], [])
+    for task, part in zip(tasks, parts, strict=True):
+        _place(whole.solution, task.first, part.solution)
         whole.solvers.extend(part.solvers)
         whole.doubts.extend(part.doubts)
     for doubt in dict.fromkeys(whole.doubts):
@@ -76,7 +75,9 @@ def run_batch(
     outputs = {name: series.reshape(*shape, *series.shape[1:]) for name, series in whole.solution.outputs.items()}
     solvers = tuple(dict.fromkeys(whole.solvers))
     solver = solvers if job.solver is not None and len(solvers) > 1 else solvers[-1]
-    return method.runner().labelled(outputs, solver, status=whole.solution.status.reshape(shape), _leading=axes)
+    endings = Endings(job.system, job.period, draws.count, functools.partial(_endings, method, tasks))
+    status = whole.solution.status.reshape(shape)
+    return method.runner().labelled(outputs, solver, status=status, _leading=axes, _ending=endings)
 
 
 def check_room(job: Job, runs: int) -> None:
@@ -90,8 +91,9 @@ def step_too_long(job: Job, draws: Draws) -> str | None:
         return None
     half = replace(job.solver, step=min(job.solver.step, job.period.every) / 2)
     errors = dict.fromkeys(job.outputs, 0.0)
-    for values in draws.spread(_PILOT_DRAWS):
-        rough, fine = (job.runner(solver).solve(values).outputs for solver in (job.solver, half))
+    for row in draws.spread_rows(_PILOT_DRAWS):
+        values, after = draws[row], _endings_for(job, draws.count)[row]
+        rough, fine = (job.runner(solver).solve(values, after).outputs for solver in (job.solver, half))
         for name in errors:
             peak = np.nanmax(np.abs(fine[name]), initial=0) or 1
             errors[name] = max(errors[name], np.nanmax(np.abs(rough[name] - fine[name]), initial=0) / peak)
@@ -104,22 +106,27 @@ def step_too_long(job: Job, draws: Draws) -> str | None:
 class _Task(NamedTuple):
     first: int
     draws: Draws
+    after: Sequence[Ending | None]  # for each draw
 
 
 class _Part(NamedTuple):
     solution: Solution
     solvers: list[object]  # of the draws that were solved again
     doubts: list[str]
+    endings: list[Ending | None]  # if they are wanted
 
 
 @dataclass(frozen=True)
 class _Method:
-    """How all the draws of a job are solved."""
+    """How all the draws of a job are solved. If it `continues`, each task has its draws' endings."""
 
     job: Job
     count: int
     seed: int = 0
     one_by_one: bool = False
+    has_own_solver: bool = False  # one that was named
+    continues: bool = False
+    keeps_endings: bool = False
 
     def runner(self) -> Runner | StochasticRunner:
         if self.job.is_stochastic:
@@ -131,34 +138,49 @@ class _Method:
         return self.runner().batch_size(self.count)
 
     def solve(self, task: _Task) -> _Part:
-        draws, part = task.draws, _Part(_room(self.job, task.draws.count), [], [])
+        draws, part = task.draws, _Part(_room(self.job, task.draws.count), [], [], [])
         for first in range(0, draws.count, self.batch_size):
             # The last batch is filled up with repeats, so that it compiles nothing new.
-            batch = Draws(draws[np.arange(first, first + self.batch_size).clip(max=draws.count - 1)], self.batch_size)
-            doubtful = self._solve_batch(batch, part, first, (task.first + first) // self.batch_size)
+            rows = np.arange(first, first + self.batch_size).clip(max=draws.count - 1)
+            batch = _Task(task.first + first, Draws(draws[rows], self.batch_size), [task.after[row] for row in rows])
+            doubtful = self._solve_batch(batch, part, first)
             for row in (first + np.flatnonzero(doubtful[: draws.count - first])).tolist():
-                self._solve_alone(draws[row], part, row)
+                self._solve_alone(draws[row], task.after[row], part, row)
         return part
 
-    def _solve_batch(self, batch: Draws, part: _Part, first: int, number: int) -> np.ndarray:
+    def _solve_batch(self, task: _Task, part: _Part, first: int) -> np.ndarray:
         """Fill in the part, and say which draws must be solved again."""
-        runner = self.runner()
-        if self.one_by_one:
-            return np.ones(batch.count, dtype=bool)
+        runner, batch = self.runner(), task.draws
         if isinstance(runner, StochasticRunner):
-            solution, doubts = runner.solve_batch(batch, np.random.default_rng([self.seed, number]))
+            # Runs that carry on must not repeat the chances of the earlier ones.
+            stream = [
+                task.first // self.batch_size,
+                *np.array([runner.period.start]).view(np.uint32)[: 2 * self.continues],
+            ]
+            if self.continues and None in task.after:
+                raise ModelError("`after` holds runs that failed.")
+            solution, doubts, endings = runner.solve_batch(
+                batch, task.after, np.random.default_rng([self.seed, *stream])
+            )
+            part.endings.extend(endings[: len(part.solution.status) - first] if self.keeps_endings else ())
             _place(part.solution, first, solution)
             part.doubts.extend(doubts)
             return np.zeros(batch.count, dtype=bool)
-        solution, final, infected = runner.solve_batch(batch.values, batch.count)
+        if self.one_by_one or self.keeps_endings:
+            return np.ones(batch.count, dtype=bool)
+        solution, final, infected, chatters = runner.solve_batch(batch.values, batch.count, task.after[0])
+        part.doubts.extend([chatter_message(runner.solver)] * bool(chatters.any()))
         _place(part.solution, first, solution)
         if underflow.MESSAGE not in part.doubts and self._is_any_lost(
             batch, [infected, *solution.outputs.values()], final
         ):
             part.doubts.append(underflow.MESSAGE)
-        if isinstance(runner.solver, Euler) or not getattr(runner.solver, "strict", True):
-            return np.zeros(batch.count, dtype=bool)  # a difference equation has no finer step
-        return ~np.isin(solution.status, [Status.OK, Status.BAD_INPUT])
+        return self._must_retry(solution.status)
+
+    def _must_retry(self, status: np.ndarray) -> np.ndarray:
+        solver = self.job.solver
+        has_finer = not isinstance(solver, Euler) and getattr(solver, "strict", True)  # a difference equation has none
+        return has_finer & ~np.isin(status, [Status.OK, Status.BAD_INPUT])
 
     def _is_any_lost(self, batch: Draws, by_draw: list[np.ndarray], final: np.ndarray) -> bool:
         system, period = self.job.system, self.job.period
@@ -168,33 +190,61 @@ class _Method:
             underflow.could_return(system, period, batch[row], final[row]) for row in vanished[:_VANISHED_CHECKED]
         )
 
-    def _solve_alone(self, values: Values, part: _Part, row: int) -> None:
-        attempt = _try(self.job, values)
+    def _solve_alone(self, values: Values, after: Ending | None, part: _Part, row: int) -> None:
+        attempt = None if self.continues and after is None else self._try(replace(self.job, after=after), values)
         outputs, status = part.solution
         status[row] = Status.BAD_INPUT if attempt is None else attempt.status
         found: dict[str, Any] = dict.fromkeys(outputs, np.nan)
+        ending = None
         if attempt is not None and attempt.status == Status.OK:
-            found, _ = attempt.runner.outputs(values, attempt.trajectory.series)
+            found, ending = attempt.outputs()
             part.solvers.append(attempt.runner.solver)
             part.doubts.extend(attempt.all_doubts())
         for name, series in found.items():
             outputs[name][row] = series
+        part.endings.extend([ending] * self.keeps_endings)
+
+    def _try(self, job: Job, values: Values) -> Attempt | None:
+        """None if the values are refused."""
+        with contextlib.suppress(ModelError, SolveError):
+            if self.has_own_solver and (self.one_by_one or self.keeps_endings):
+                attempt = job.attempt(job.solver, values)
+                if not self._must_retry(attempt.status):
+                    return attempt
+            return best_attempt(job, values)
+        return None
 
 
 def _method_for(job: Job, draws: Draws, seed: int) -> _Method:
-    """Without a solver they are adaptive. Jumps that only a scan of each draw can find rule out a batch."""
-    if job.solver is not None:
-        return _Method(job, draws.count, seed)
-    if not can_adapt(job):
-        return _Method(replace(job, solver=RK4(job.period.every)), draws.count, one_by_one=True)
-    return _Method(replace(job, solver=Adaptive()), draws.count, one_by_one=bool(job.timing.unfollowed))
+    """Without a solver they are adaptive.
+
+    Jumps that only a scan of each draw can find rule out a batch, and so does a past for each draw.
+    """
+    solver, one_by_one = job.solver, job.earlier_draws is not None
+    if solver is None:
+        solver = Adaptive() if can_adapt(job) else RK4(job.period.every)
+        one_by_one = one_by_one or bool(job.timing.unfollowed) or not can_adapt(job)
+    own = replace(job, solver=solver, after=None)
+    return _Method(own, draws.count, seed, one_by_one, job.solver is not None, continues=job.after is not None)
 
 
-def _try(job: Job, values: Values) -> Attempt | None:
-    """None if the values are refused."""
-    with contextlib.suppress(ModelError):
-        return best_attempt(job, values)
-    return None
+def _tasks(job: Job, draws: Draws, batch_size: int) -> list[_Task]:
+    size, after = batch_size * math.ceil(_DRAWS_IN_A_TASK / batch_size), _endings_for(job, draws.count)
+    parts = (slice(first, min(first + size, draws.count)) for first in range(0, draws.count, size))
+    return [_Task(rows.start, Draws(draws[rows], rows.stop - rows.start), after[rows]) for rows in parts]
+
+
+def _endings_for(job: Job, count: int) -> list[Ending | None]:
+    if not isinstance(job.after, Endings) or job.after.count == 1:
+        return [job.one_ending()] * count
+    if job.after.count != count:
+        raise ModelError(f"`after` holds {job.after.count} draws, so this needs as many, and not {count}.")
+    return job.after.by_draw
+
+
+def _endings(method: _Method, tasks: list[_Task]) -> list[Ending | None]:
+    keeping = replace(method, keeps_endings=True)
+    return [ending for task in tasks for ending in keeping.solve(task).endings]
 
 
 def _shapes(job: Job) -> dict[str, tuple[int, ...]]:

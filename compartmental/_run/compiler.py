@@ -65,10 +65,23 @@ class Compiler:
         own = self.declaration.calendar
         return replace(own, origin=as_date(start)) if own.origin is None and is_date(start) else own
 
-    def period(self, start: TimeLike | None, end: TimeLike, every: float, calendar: Calendar | None = None) -> Period:
+    def period(
+        self, start: TimeLike | None, end: TimeLike | None, every: float, calendar: Calendar | None = None
+    ) -> Period:
         start = 0.0 if start is None else start
         calendar = calendar or self.calendar(start)
         return Period.of(calendar, *(self.number(each, calendar) for each in (start, end, every)))
+
+    def period_at(self, start: TimeLike | None, times: Iterable[TimeLike], calendar: Calendar | None = None) -> Period:
+        """Without a start or an origin, dates count from the first."""
+        if is_date(times) or not isinstance(times, Iterable) or isinstance(times, Expression):
+            raise ModelError(f"`times` is a list of times or dates, not {times!r}.")
+        moments = list(np.asarray(times) if hasattr(times, "shape") else times)
+        if start is None:
+            is_undated = self.declaration.calendar.origin is None
+            start = moments[0] if moments and is_date(moments[0]) and is_undated else 0.0
+        calendar = calendar or self.calendar(start)
+        return Period.at(calendar, self.number(start, calendar), [self.number(each, calendar) for each in moments])
 
     def number(self, time: Any, calendar: Calendar) -> Any:
         """A length such as `years(4)` in model time; anything else as it is."""

@@ -6,14 +6,19 @@ import numpy as np
 
 from compartmental._base.arrays import Array
 from compartmental._base.errors import ModelError, NegativeRateError, NegativeStateError, SolveError
+from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.inputs import Feeder
+from compartmental._compile.layout import NONE
 from compartmental._compile.lower import System, flow_program
+from compartmental._compile.occasions import occasions_of
 from compartmental._compile.program import Space
+from compartmental._compile.switching import fault_in_event
 from compartmental._declare.expressions import Moments
 from compartmental._engines.grid import Grid, distinct_nodes
 from compartmental._engines.solvers import Solver, Stiff
 from compartmental._engines.vectorised import Vectorised
+from compartmental._run.equilibrium import initial_state
 from compartmental._run.status import NEGLIGIBLE, Status, amounts_in, is_amount
 
 # Retracing in NumPy is slow, so it gives up after this many operations.
@@ -28,15 +33,18 @@ _CAUSES = {
 }
 
 
-def check_inputs(system: System, feeders: Iterable[Feeder], parameters: Mapping[str, Array], initial: Array) -> None:
-    """Raise an error that names the first value that a run cannot take."""
+def check_inputs(
+    system: System, feeders: Iterable[Feeder], parameters: Mapping[str, Array], start: float | None
+) -> Array:
+    """Raise an error that names the first value that a run cannot take. Returns the state at any `start`."""
     if undefined := [name for name, value in parameters.items() if np.isnan(value).any()]:
         raise ModelError(f"parameter '{undefined[0]}' is NaN.")
     feeders = list(feeders)
     for condition, message in system.requirements:
         if not Evaluation([condition], Moments(feeders[-1].moments.times))(parameters)[0].all():
             raise ModelError(message)
-    if not is_amount(initial).all():
+    initial = system.start(parameters)
+    if start is not None and not is_amount(initial).all():
         layout, index = system.graph.layout, np.argmin(is_amount(initial))
         declared = layout.declaration.by_name[layout.name_of(index)].initial
         raise NegativeRateError(
@@ -52,23 +60,27 @@ def check_inputs(system: System, feeders: Iterable[Feeder], parameters: Mapping[
                 raise NegativeRateError(
                     f"{what} must be finite and not negative, but is {values[row, moment]:.6g}{when}."
                 )
+    return None if start is None else initial_state(system, start, parameters, must_exist=True)
 
 
 def initial_states(system: System, sets: Iterable[Mapping[str, Array]], times: np.ndarray) -> np.ndarray:
     """A row for each set of values. Those that a run would refuse at these times raise the same errors here."""
-    feeder, states = Feeder(system.step.inputs, Moments(times)), []
-    for values in sets:
-        states.append(system.start(values))
-        check_inputs(system, [feeder], values, states[-1])
-    return np.array(states)
+    feeder = Feeder(system.step.inputs, Moments(times))
+    return np.array([check_inputs(system, [feeder], values, float(times[0])) for values in sets])
 
 
 def explain(
-    system: System, solver: Solver, grid: Grid, parameters: Mapping[str, Array], initial: np.ndarray, status: Status
+    system: System,
+    solver: Solver,
+    period: Period,
+    grid: Grid,
+    parameters: Mapping[str, Array],
+    initial: np.ndarray,
+    status: Status,
 ) -> SolveError:
     """An adaptive solver is retraced on a `grid` of other steps."""
     with np.errstate(all="ignore"):
-        message = _retrace(system, grid, parameters, initial, own_step=grid.solver is solver)
+        message = _retrace(system, period, grid, parameters, initial, own_step=grid.solver is solver)
     if message is None and status is Status.INACCURATE:
         remedy = "Raise max_steps" if isinstance(solver, Stiff) else "Try Stiff(), raise max_steps"
         message = (
@@ -79,7 +91,7 @@ def explain(
 
 
 def _retrace(
-    system: System, grid: Grid, parameters: Mapping[str, Array], initial: np.ndarray, own_step: bool
+    system: System, period: Period, grid: Grid, parameters: Mapping[str, Array], initial: np.ndarray, own_step: bool
 ) -> str | None:
     """Step through the run again, looking at every flow, until the first thing goes wrong."""
     layout, solver, nodes = system.graph.layout, grid.solver, distinct_nodes(grid.solver)
@@ -89,7 +101,10 @@ def _retrace(
     flow_feed, feed = (Feeder(each.inputs, grid.moments())(parameters) for each in (staged, system.step))
     state = np.concatenate([initial, np.zeros(system.counters)])
     affordable_steps = _MOST_WORK // (staged.program.work + _OVERHEAD) + 1
+    instants = _Instants(system, period, parameters)
     for step, length in enumerate(grid.lengths[:affordable_steps]):
+        if fault := instants.apply(state, *grid.boundaries[step : step + 2]):
+            return fault
         slope = mean_slope = np.zeros(len(state))
         for node, weight in zip(solver._nodes, solver._weights, strict=True):
             moment = step * len(nodes) + nodes.index(node)
@@ -114,3 +129,32 @@ def _retrace(
             when = system.calendar.describe(grid.boundaries[step + 1])
             return f"'{layout.describe(people.argmin())}' is {people.min():.6g} at {when}. {_SHORTER}"
     return None
+
+
+class _Instants:
+    """Events and switches, rounded to the steps of a retraced run."""
+
+    def __init__(self, system: System, period: Period, parameters: Mapping[str, Array]) -> None:
+        self._system, self._parameters = system, parameters
+        if system.switching is not None:
+            occasions, staged = occasions_of(system.schedules, period), flow_program(system, of_events=True)[0]
+            self._times, self._owners = occasions.among(np.zeros(0), parameters)
+            moments = Moments(self._times, known=occasions.flags(self._owners))
+            self._feeds = [Feeder(each.inputs, moments)(parameters) for each in (staged, system.step)]
+            programs = staged.program, system.switching.jump, system.switching.settle
+            self._shares, self._jump, self._settle = map(Vectorised, programs)
+
+    def apply(self, state: np.ndarray, start: float, end: float) -> str | None:
+        """Change the state as those of this step do, unless something is wrong with one."""
+        system = self._system
+        if system.switching is None:
+            return None
+        for occasion in np.flatnonzero((self._times >= start) & (self._times < end) & (self._owners != NONE)):
+            shares = np.asarray(self._shares(state, self._feeds[0].at(occasion))["per_person"])
+            if fault := fault_in_event(system.graph, shares):
+                return f"at {system.calendar.describe(self._times[occasion])}, {fault}"
+            state[: system.size] = self._jump(state, self._feeds[1].at(occasion))["after"][: system.size]
+        if system.memory.size:
+            feed = Feeder(system.step.inputs, Moments(np.array([start])))(self._parameters).at(0)
+            state[system.memory.first : system.size] = self._settle(state, feed)["after"]
+        return None

@@ -15,15 +15,17 @@ from compartmental._declare import history
 from compartmental._declare.expressions import History, walk
 from compartmental._engines.solvers import Solver
 from compartmental._run.compiler import Compiler
+from compartmental._run.continuing import Ending, Endings, check_alike
 from compartmental._run.outputs import warn_of_spacing
-from compartmental._run.parameters import Fitted
-from compartmental._run.runner import Runner
+from compartmental._run.parameters import Draws, Fitted, has_draws, read_draws
+from compartmental._run.result import Result, ending_of
+from compartmental._run.runner import Attempt, Runner, Values
 from compartmental._stochastic.solvers import Stochastic
 
 AnySolver: TypeAlias = Solver | Stochastic | None
 Names: TypeAlias = str | Iterable[str] | None
 
-OPTIONS = ("start", "end", "every", "outputs", "solver", "engine")
+OPTIONS = ("start", "end", "every", "outputs", "solver", "engine", "times", "after")
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Job:
     solver: AnySolver = None
     engine: str = "auto"
     solver_is_fits: bool = False  # and so was not checked for this model and period
+    after: Ending | Endings | None = None
 
     @property
     def system(self) -> System:
@@ -50,9 +53,15 @@ class Job:
         return isinstance(self.solver, Stochastic)
 
     @property
+    def earlier_draws(self) -> int | None:
+        """How many runs it carries on from, if there are several."""
+        return self.after.count if isinstance(self.after, Endings) and self.after.count > 1 else None
+
+    @property
     def options(self) -> dict[str, Any]:
         """What a fit keeps of its job: the times as dates if there are any, and the solver."""
-        dates, period = self.period.dates, self.period
+        period = self.period
+        dates = period.calendar.dates_of(period.with_start)
         start, end = (
             (period.start, period.end) if dates is None else np.datetime_as_string(dates[[0, -1]], "auto").tolist()
         )
@@ -69,13 +78,45 @@ class Job:
         make: Any = Runner if stops else self.compiler.runner
         return make(self.system, self.period, solver, self.engine, stops)
 
+    def attempt(self, solver: AnySolver, parameters: Values, stops: tuple[float, ...] = ()) -> Attempt:
+        return self.runner(solver, stops).attempt(parameters, self.one_ending())
+
+    def read_draws(self, parameters: Any, count: int | None = None) -> Draws:
+        """A batch that carries on from another has as many draws as that."""
+        declared = self.compiler.parameters
+        has_own = not isinstance(parameters, Fitted) and has_draws(declared, parameters)
+        return read_draws(declared, parameters, self.earlier_draws if count is None and not has_own else count)
+
+    def one_ending(self) -> Ending | None:
+        if not isinstance(self.after, Endings):
+            return self.after
+        if self.after.count > 1:
+            raise ModelError(
+                f"`after` holds {self.after.count} draws, and this is one run. Carry them on with run_many or "
+                "run_stochastic."
+            )
+        if (ending := self.after.by_draw[0]) is None:
+            raise ModelError("`after` holds a run that failed.")
+        return ending
+
+    def continuing(self, after: Result) -> "Job":
+        """The same job, from where a result ended."""
+        ending = ending_of(after)
+        check_alike(ending.system, self.system)
+        if not np.isclose(ending.period.end, self.period.start, rtol=1e-11, atol=0):
+            start, end = map(self.period.calendar.describe, (self.period.start, ending.period.end))
+            raise ModelError(f"this starts at {start}, but the run in `after` ended at {end}.")
+        began = ending.period.start if ending.period.began is None else ending.period.began
+        has_reviews = any(node.reviews is not None for node in self.system.memory.rows)
+        return replace(self, period=replace(self.period, began=began if has_reviews else None), after=ending)
+
     def for_parameters(self, parameters: object) -> "Job":
         """The same job. If the parameters are a fit, it warns of what would make their meaning differ."""
         fitted = parameters.run_options if isinstance(parameters, Fitted) else None
         if not fitted:
             return self
         start, every = self.options["start"], self.period.every
-        if start != fitted["start"]:
+        if start != fitted["start"] and self.after is None:
             warn(
                 f"the fit's initial numbers are those of {fitted['start']}, but this run starts with them at {start}. "
                 "Leave `start` out or, if this is meant, pass fit.draws(model=model).",
@@ -121,10 +162,16 @@ def plan(
     outputs: Names = None,
     solver: AnySolver = None,
     engine: str = "auto",
+    times: Iterable[TimeLike] | None = None,
+    after: Result | None = None,
 ) -> Job:
     """If the parameters are a fit, it supplies the start, end and solver that are left out."""
     fitted = parameters.run_options if isinstance(parameters, Fitted) else None
     calendar = compiler.declaration.calendar
+    if times is not None and (end is not None or not (isinstance(every, int | float) and every == 1)):
+        raise ModelError("give either `times`, or `end` and `every`.")
+    if after is not None and start is not None:
+        raise ModelError("give either `start` or `after`: a run that continues starts where the other ended.")
     if fitted:
         if fitted["time_unit"] != calendar.unit:
             raise ModelError(
@@ -132,9 +179,19 @@ def plan(
             )
         start = fitted["start"] if start is None else start
         end = fitted["end"] if end is None else end
-    if end is None:
-        raise ModelError("a run needs an `end`: a time or a date.")
-    job = Job(compiler, compiler.period(start, end, every), compiler.output_names(outputs), solver, engine)
+    if end is None and times is None:
+        raise ModelError("a run needs an `end`, a time or a date; or a list of output `times`.")
+    dated = None
+    if after is not None:
+        earlier = ending_of(after).period
+        start, dated = (
+            earlier.end,
+            replace(calendar, origin=earlier.calendar.origin) if calendar.origin is None else calendar,
+        )
+    period = compiler.period(start, end, every, dated) if times is None else compiler.period_at(start, times, dated)
+    job = Job(compiler, period, compiler.output_names(outputs), solver, engine)
+    if after is not None:
+        job = job.continuing(after)
     if fitted and solver is None:
         job = replace(job, solver=fitted["solver"], solver_is_fits=True)
     if isinstance(parameters, Fitted) and fitted is None and start is None:

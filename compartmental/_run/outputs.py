@@ -56,16 +56,17 @@ class Outputs:
         self._system, self._period = system, period
         self.axes, self.saving = axes_of(system), Saving(system, period, solver)
         saving = self.saving
-        self._between = _Pass(system, saving.delays, saving.times, saving.interval, saving.measures)
-        self._at_outputs = _Pass(system, system.outputs.values(), period.times, period.every, {})
+        self._between = _Pass(system, saving.delays, saving.parts, saving.interval, saving.measures)
+        self._at_outputs = _Pass(system, system.outputs.values(), period.with_start, period.every, {})
 
     def __call__(
         self, parameters: Mapping[str, Array], series: Array, before: Pasts | None = None
     ) -> tuple[dict[str, Array], Pasts]:
         solved, between = self.solved(parameters, series, before and before.between)
         values, at_outputs = self._at_outputs(parameters, solved, before and before.at_outputs)
-        shapes = [(len(self._period.times), *map(len, axes.values())) for axes in self.axes.values()]
-        outputs = {name: value.reshape(shape) for name, value, shape in zip(self.axes, values, shapes, strict=True)}
+        count, outputs = len(self._period.times), {}
+        for (name, axes), value in zip(self.axes.items(), values, strict=True):
+            outputs[name] = (value if len(value) == count else value[1:]).reshape(count, *map(len, axes.values()))
         return outputs, Pasts(at_outputs, between)
 
     def solved(self, parameters: Mapping[str, Array], series: Array, before: Past | None = None) -> tuple[Series, Past]:
@@ -73,9 +74,12 @@ class Outputs:
         solved = {
             node: series[:, columns].reshape(len(series), *node.shape) for node, columns in self._system.columns.items()
         }
-        delayed, past = self._between(parameters, solved, before)
-        solved.update(zip(self.saving.delays, delayed, strict=True))
-        return {node: self.saving.at_outputs(node, values) for node, values in solved.items()}, past
+        saving = self.saving
+        delayed, past = self._between(
+            parameters, {node: saving.at_parts(node, each) for node, each in solved.items()}, before
+        )
+        solved.update((node, saving.from_parts(node, each)) for node, each in zip(saving.delays, delayed, strict=True))
+        return {node: saving.at_outputs(node, values) for node, values in solved.items()}, past
 
 
 def warn_of_spacing(system: System, period: Period, solver: object) -> None:
@@ -90,6 +94,13 @@ def warn_of_spacing(system: System, period: Period, solver: object) -> None:
             )
     for node, name in _owners(system).items():
         summed = node.args[0]
+        if period.is_uneven and (
+            node.method is history.lagged or (has_distribution(node) and node not in measures_of([node]))
+        ):
+            raise ModelError(
+                f"output '{name}': its delay goes by the output times, so they must be evenly spaced. Give `every`, or "
+                "apply a distribution such as Gamma to the flow itself."
+            )
         adds = node.method in (history.cumulative, history.occupancy) or node.name.startswith("rolling_sum")
         if adds and summed.stage is Stage.STATE and not np.isclose(period.every, 1):
             warn(

@@ -40,7 +40,10 @@ class Draws:
 
     def spread(self, count: int) -> list[dict[str, np.ndarray]]:
         """At most so many sets of values, from the first to the last."""
-        return [self[row] for row in np.unique(np.linspace(0, self.count - 1, count).astype(int))]
+        return [self[row] for row in self.spread_rows(count)]
+
+    def spread_rows(self, count: int) -> np.ndarray:
+        return np.unique(np.linspace(0, self.count - 1, count).astype(int))
 
 
 def read_parameters(declared: Declared, given: Mapping[str, Any] | None) -> dict[str, Array]:

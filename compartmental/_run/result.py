@@ -12,7 +12,7 @@ import numpy as np
 from compartmental._base.arrays import Array
 from compartmental._base.calendar import Calendar
 from compartmental._base.errors import ModelError, suggest
-from compartmental._run.continuing import Ending
+from compartmental._run.continuing import Ending, Endings
 from compartmental._run.outputs import Axes
 
 if TYPE_CHECKING:
@@ -41,12 +41,16 @@ class Result:
     engine_reason: str
     status: np.ndarray = field(default_factory=lambda: np.zeros((), dtype=np.int8))
     _leading: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    _ending: Ending | None = None
+    _ending: Ending | Endings | None = None
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if not isinstance(name, str) or name not in self._outputs:
             raise KeyError(f"no output '{name}'. {suggest(name, self._outputs, 'The result')}")
         return self._dataset[name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A batch's endings are a way to make its runs again, which belongs to this process."""
+        return self.__dict__ | ({"_ending": None} if isinstance(self._ending, Endings) else {})
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._outputs)
@@ -121,9 +125,11 @@ def arrays_of(result: Result) -> Mapping[str, np.ndarray]:
     return result._outputs
 
 
-def ending_of(result: object) -> Ending:
+def ending_of(result: object) -> Ending | Endings:
     if not isinstance(result, Result) or result._ending is None:
-        raise ModelError("`after` takes the result of one deterministic run.")
+        raise ModelError(
+            "`after` takes the result of a run, of a batch or of stochastic runs, and not of several scenarios."
+        )
     return result._ending
 
 

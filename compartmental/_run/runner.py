@@ -21,6 +21,7 @@ from compartmental._compile.program import Space
 from compartmental._compile.timing import timing_of
 from compartmental._declare.expressions import Moments
 from compartmental._engines.choice import choose_engine
+from compartmental._engines.control import locates
 from compartmental._engines.grid import Grid, distinct_nodes
 from compartmental._engines.native.adaptive import NativeAdaptive
 from compartmental._engines.native.engine import NativeEngine
@@ -28,9 +29,10 @@ from compartmental._engines.solvers import RK4, Adaptive, Solver
 from compartmental._engines.stepping import JaxEngine
 from compartmental._engines.trajectory import Run, Trajectory
 from compartmental._run import diagnose, underflow
-from compartmental._run.continuing import Ending
-from compartmental._run.gradients import with_gradients_watched
-from compartmental._run.outputs import Outputs, Pasts
+from compartmental._run.continuing import Ending, pasts_of
+from compartmental._run.equilibrium import initial_state
+from compartmental._run.gradients import warn_if_chattering, with_gradients_watched
+from compartmental._run.outputs import Outputs
 from compartmental._run.result import Result
 from compartmental._run.status import Status, amounts_in, is_amount, status_of
 
@@ -59,30 +61,44 @@ class Attempt(NamedTuple):
     trajectory: Trajectory
     status: Array
     doubts: tuple[str, ...] = ()
+    after: Ending | None = None
 
     def check(self) -> None:
         """A failure raises an error that names its cause."""
         if self.status != Status.OK:
             runner, status = self.runner, Status(int(self.status))
-            raise diagnose.explain(runner.system, runner.solver, runner.grid, self.parameters, self.initial, status)
+            raise diagnose.explain(
+                runner.system, runner.solver, runner.period, runner.grid, self.parameters, self.initial, status
+            )
 
     def all_doubts(self) -> tuple[str, ...]:
         trajectory, system, period = self.trajectory, self.runner.system, self.runner.period
         sank_and_rose = any(underflow.returns(each) for each in (trajectory.series, trajectory.infected))
         is_lost = sank_and_rose or underflow.could_return(system, period, self.parameters, trajectory.final)
-        return (*self.doubts, underflow.MESSAGE) if is_lost else self.doubts
+        doubts = self.doubts or (chatter_message(self.runner.solver),) * bool(trajectory.chatters)
+        return (*doubts, underflow.MESSAGE) if is_lost else doubts
 
     def warn_of_doubts(self) -> None:
         for doubt in self.all_doubts():
             warn(doubt, AccuracyWarning)
 
-    def result(self, before: Pasts | None = None) -> Result:
+    def outputs(self) -> tuple[dict[str, Array], Ending]:
+        runner = self.runner
+        outputs, pasts = runner.outputs(self.parameters, self.trajectory.series, pasts_of(self.after))
+        return outputs, Ending(runner.system, runner.period, self.trajectory.final, pasts)
+
+    def result(self) -> Result:
         self.warn_of_doubts()
         self.check()
-        runner = self.runner
-        outputs, pasts = runner.outputs(self.parameters, self.trajectory.series, before)
-        ending = Ending(runner.system, runner.period.end, self.trajectory.final, pasts)
-        return runner.labelled(outputs, runner.solver, _ending=ending)
+        outputs, ending = self.outputs()
+        return self.runner.labelled(outputs, self.runner.solver, _ending=ending)
+
+
+def chatter_message(solver: object) -> str:
+    return (
+        f"a rate switches back and forth with the state, so {solver} rounds those switches to its steps. Give the "
+        "switch an `until` at another level, or reviews, with triggered(...)."
+    )
 
 
 class BaseRunner:
@@ -116,8 +132,10 @@ class Runner(BaseRunner):
         self.engine, self.engine_reason = choose_engine(system, solver, engine)
         super().__init__(system, period, solver)
         self.solver, self._stops = solver, stops
-        if not isinstance(solver, Adaptive):
-            size = len(self.grid.lengths) * len(distinct_nodes(solver)) * system.step.inputs.width
+        self._locates = locates(system, solver)
+        self._keeps_own_time = self._locates or isinstance(solver, Adaptive)
+        if not self._keeps_own_time:
+            size = len(self.grid.lengths) * len(distinct_nodes(self.grid.solver)) * system.step.inputs.width
             check_size(size, MOST_VALUES, "values of time functions", "Use a longer step, or Adaptive().")
         saved = Moments(self.saved_times)
         self._step = Feeder(system.step.inputs, self._checked_moments())
@@ -127,34 +145,34 @@ class Runner(BaseRunner):
             is_amount(each.fixed[:, list(each.inputs.amounts[Space.BY_TIME])]).all()
             for each in (self._step, self._sample)
         )
-        self._integrate = self._make_engine()
-        self.solve_traced = jax.jit(self.solve)
+        self._integrate, self._rows_after = self._make_engine(), functools.lru_cache(maxsize=2)(self._solve_rows)
+        self.solve_traced = jax.jit(self.solve, static_argnums=1)
 
     @functools.cached_property
     def grid(self) -> Grid:
         """The steps. An adaptive run that fails is retraced on these."""
         stops = np.array(self.timing.of_every_run.stops + self._stops)
         if isinstance(self.solver, Adaptive):
-            return Grid.over(self.period.times, stops, RK4(self.period.span / _STEPS_RETRACED))
+            return Grid.over(self.period.with_start, stops, RK4(self.period.span / _STEPS_RETRACED))
         return Grid.over(self.saved_times, stops, self.solver)
 
-    def solve(self, parameters: Values) -> Solution:
-        solution, attempt = self._solve(with_gradients_watched(parameters, self.system, self.timing))
+    def solve(self, parameters: Values, after: Ending | None = None) -> Solution:
+        watched = with_gradients_watched(parameters, self.system, self.timing, self._locates)
+        solution, attempt = self._solve(watched, after)
         if isinstance(attempt.trajectory.final, np.ndarray):
             attempt.warn_of_doubts()
+        elif self._locates and self.system.may_chatter and not isinstance(self.solver, Adaptive):
+            return solution._replace(outputs=dict(warn_if_chattering(attempt.trajectory.chatters, solution.outputs)))
         return solution
 
-    def attempt(self, parameters: Values, initial: np.ndarray | None = None) -> Attempt:
+    def attempt(self, parameters: Values, after: Ending | None = None) -> Attempt:
         """Bad input raises before any solving."""
-        start = self.system.start(parameters) if initial is None else initial
-        run = Run(start, self._step(parameters), self._sample(parameters))
-        # An earlier run may have ended a rounding error below 0.
-        people = start if initial is None else np.maximum(start, 0)
+        run = self._run(parameters, after)
         if not self._is_valid(parameters, run):
-            self._check_inputs(parameters, people)
-        attempt = self._attempt(parameters, run, np.True_)
-        if attempt.status != Status.OK and isinstance(self.solver, Adaptive):
-            self._check_inputs(parameters, people)  # a rate may be bad only between the moments that were checked
+            self._check_inputs(parameters, after)
+        attempt = self._attempt(parameters, run, np.True_, after)
+        if attempt.status != Status.OK and self._keeps_own_time:
+            self._check_inputs(parameters, after)  # a rate may be bad only between the moments that were checked
         return attempt
 
     def batch_size(self, count: int) -> int:
@@ -165,31 +183,43 @@ class Runner(BaseRunner):
             return _MANY_RUNS
         return _FEW_RUNS if per_run <= MOST_VALUES_AT_ONCE else 1
 
-    def solve_batch(self, draws: Values, size: int) -> tuple[Solution, np.ndarray, np.ndarray]:
-        """For each draw: the solution, the last state, and the total infected if the solver is adaptive."""
-        return jax.tree.map(np.asarray, self._solve_rows(dict(draws), np.arange(size)))
+    def solve_batch(self, draws: Values, size: int, after: Ending | None) -> tuple[Solution, Array, Array, Array]:
+        """For each draw: the solution, the last state, any total of the infected, and whether it chatters."""
+        return jax.tree.map(np.asarray, self._rows_after(after)(dict(draws), np.arange(size)))
 
-    @functools.cached_property
-    def _solve_rows(self) -> Callable[..., tuple[Solution, Array, Array]]:
-        return compiled(jax.vmap(self._solve_row))
+    def _solve_rows(self, after: Ending | None) -> Callable[..., tuple[Solution, Array, Array, Array]]:
+        def solve_row(parameters: Values, row: Array) -> tuple[Solution, Array, Array, Array]:
+            """The row's number gives a batch its size, even in a model without parameters."""
+            solution, attempt = self._solve(parameters, after)
+            trajectory = attempt.trajectory
+            return solution, trajectory.final, trajectory.infected, trajectory.chatters
 
-    def _solve_row(self, parameters: Values, row: Array) -> tuple[Solution, Array, Array]:
-        """The row's number gives a batch its size, even in a model without parameters."""
-        solution, attempt = self._solve(parameters)
-        return solution, attempt.trajectory.final, attempt.trajectory.infected
+        return compiled(jax.vmap(solve_row))
 
-    def _solve(self, parameters: Values) -> tuple[Solution, Attempt]:
-        run = Run(self.system.start(parameters), self._step(parameters), self._sample(parameters))
-        attempt = self._attempt(parameters, run, self._is_valid(parameters, run))
-        outputs, _ = self.outputs(parameters, attempt.trajectory.series)
+    def _run(self, parameters: Values, after: Ending | None) -> Run:
+        system = self.system
+        start = initial_state(system, self.period.start, parameters) if after is None else after.state_for(system)
+        return Run(start, self._step(parameters), self._sample(parameters))
+
+    def _solve(self, parameters: Values, after: Ending | None) -> tuple[Solution, Attempt]:
+        run = self._run(parameters, after)
+        attempt = self._attempt(parameters, run, self._is_valid(parameters, run), after)
+        outputs, _ = attempt.outputs()
         failed = attempt.status != Status.OK
         outputs = {name: namespace(failed, series).where(failed, np.nan, series) for name, series in outputs.items()}
         return Solution(outputs, attempt.status), attempt
 
     def _make_engine(self) -> Callable[[Run, Values], Trajectory]:
         system, solver = self.system, self.solver
-        if isinstance(solver, Adaptive) and self.engine == "native":
-            return NativeAdaptive(system, self.saved_times, solver, self.timing, self._sample)
+        times, adapts = self.saved_times, isinstance(solver, Adaptive)
+        if self._keeps_own_time and self.engine == "native":
+            return NativeAdaptive(
+                system, times, solver, self.timing, self._sample, () if adapts else self.grid.boundaries
+            )
+        if self._locates:
+            from compartmental._engines.walking import WalkingEngine  # equinox is slow to import
+
+            return WalkingEngine(system, times, solver, self.timing, times if adapts else self.grid.boundaries)
         if isinstance(solver, Adaptive):
             from compartmental._engines.adaptive import AdaptiveEngine  # diffrax is slow to import
 
@@ -201,24 +231,27 @@ class Runner(BaseRunner):
 
     def _checked_moments(self) -> Moments:
         """At which the rates are checked before a solve. The native adaptive solver watches them at each step too."""
-        if not isinstance(self.solver, Adaptive):
+        if not self._keeps_own_time:
             return self.grid.moments()
-        if self.engine == "jax":
+        if self.engine == "jax" and not self._locates:
             return Moments(self.saved_times)
         # At a round time a formula may be 0 / 0, which no step would see.
         places = (np.arange(_TIMES_CHECKED) + 1 / math.e) / _TIMES_CHECKED
         return Moments(self.period.start + self.period.span * places)
 
-    def _check_inputs(self, parameters: Values, initial: np.ndarray) -> None:
+    def _check_inputs(self, parameters: Values, after: Ending | None) -> None:
         feeders = [self._step, self._sample]
-        if isinstance(self.solver, Adaptive):
+        if self._keeps_own_time:
             stops = np.array(self.timing.of_run(parameters).stops)
             closely = Grid.over(self.grid.boundaries, stops, RK4(self.period.span)).moments().times
             feeders.insert(0, Feeder(self._step.inputs, Moments(closely)))
-        diagnose.check_inputs(self.system, feeders, parameters, initial)
+        diagnose.check_inputs(self.system, feeders, parameters, self.period.start if after is None else None)
 
     def _is_valid(self, parameters: Values, run: Run) -> Array:
-        conditions = [is_amount(run.initial), *(value == value for value in parameters.values())]
+        conditions = [
+            is_amount(run.initial[: self.system.graph.layout.size]),
+            *(value == value for value in parameters.values()),
+        ]
         conditions += [holds != 0 for holds in self._requirements(parameters)]
         for feeder, feed in ((self._step, run.step), (self._sample, run.sample)):
             conditions += map(is_amount, amounts_in(feeder.inputs, feed, _BY_RUN).values())
@@ -228,9 +261,9 @@ class Runner(BaseRunner):
         valid = np.concatenate([[self._is_valid_by_time], *known]).all()
         return valid & jnp.concatenate(traced).all() if traced else valid
 
-    def _attempt(self, parameters: Values, run: Run, valid: Array) -> Attempt:
+    def _attempt(self, parameters: Values, run: Run, valid: Array, after: Ending | None) -> Attempt:
         trajectory = self._integrate(run, parameters)
         if self.engine == "jax" and not isinstance(trajectory.final, jax.core.Tracer):
             trajectory = jax.tree.map(np.asarray, trajectory)
         status = status_of(trajectory, self.solver, self.system.graph.layout.size, run.initial, valid)
-        return Attempt(self, parameters, run.initial, trajectory, status)
+        return Attempt(self, parameters, run.initial, trajectory, status, after=after)

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array, namespace, pad_rank
 from compartmental._base.period import Period
 from compartmental._compile.lower import System
 from compartmental._declare import history
@@ -67,38 +67,78 @@ def _is_zero(node: Expression) -> bool:
     return isinstance(node, Constant) and not node.value.any()
 
 
+def adds_up(output: Expression) -> bool:
+    """Whether its sum over some output times is a total over their intervals."""
+    measures: dict[Expression, Measure | None] = {}
+    for node in walk([output], lambda node: node.stage is Stage.HISTORY):
+        args = [measures.get(arg) for arg in node.args]
+        measures[node] = args[0] if isinstance(node, History) and _keeps_total(node) else _measure(node, args)
+    return measures[output] is Measure.COUNT
+
+
+def _keeps_total(node: History) -> bool:
+    if node.method is not history.rolling:
+        return node.method is history.lagged
+    window, is_mean = node.function.args  # type: ignore[attr-defined]
+    return is_mean or window == 1
+
+
 def has_distribution(node: Expression) -> bool:
     return isinstance(node, History) and node.method in (history.delayed, history.occupancy)
 
 
 class Saving:
-    """Divides each interval between outputs into equal parts.
+    """Divides the period into equal parts, for delays. Where it can, each output falls on the end of one.
 
     Attributes:
         delays: Those that are worked out over the parts.
-        times, interval: The ends of the parts, and their mean length.
+        parts, interval: The ends of the parts, and their mean length.
+        times: Those ends, and the output times.
     """
 
     def __init__(self, system: System, period: Period, solver: object) -> None:
         self.measures = measures_of(list(system.outputs.values()))
         self.delays = [node for node in self.measures if has_distribution(node)]
-        self.times, self._outputs = period.times, np.arange(period.intervals + 1)
+        self.times = self.parts = outputs = period.with_start
         if self.delays:
             longest = _in_whole_steps(_longest_part(self.delays, period, system.width), period, solver)
-            parts = np.ceil(np.diff(period.times) / longest - 1e-7).astype(int).clip(min=1)
-            self._outputs = np.concatenate([[0], parts.cumsum()])
-            self.times = np.interp(np.arange(self._outputs[-1] + 1), self._outputs, period.times)
-        self.interval = period.span / (len(self.times) - 1)
+            counts = np.ceil(np.diff(outputs) / longest - 1e-7).astype(int).clip(min=1)
+            self.times = self.parts = np.interp(np.arange(counts.sum() + 1), np.cumsum([0, *counts]), outputs)
+            lengths = np.diff(outputs) / counts
+            if period.is_uneven and np.ptp(lengths) > 1e-7 * longest:
+                even = np.linspace(period.start, period.end, math.ceil(period.span / longest) + 1)
+                nearest = outputs[np.searchsorted((outputs[1:] + outputs[:-1]) / 2, even)]
+                self.parts = np.where(np.abs(even - nearest) < 1e-7 * longest, nearest, even)
+                self.times = np.union1d(self.parts, outputs)
+        self._outputs, self._parts = (np.searchsorted(self.times, each) for each in (outputs, self.parts))
+        self.interval = period.span / (len(self.parts) - 1)
 
     def at_outputs(self, node: Expression, series: Array) -> Array:
-        if len(self._outputs) == len(self.times):
+        return self._at(self._outputs, node, series)
+
+    def at_parts(self, node: Expression, series: Array) -> Array:
+        return self._at(self._parts, node, series)
+
+    def from_parts(self, node: Expression, series: Array) -> Array:
+        """At all the `times`. Within a part, a level goes in a straight line and a count is spread evenly."""
+        if len(self.parts) == len(self.times):
             return series
-        if self.measures[node] is Measure.LEVEL:
-            return series[self._outputs]
+        later = np.searchsorted(self.parts, self.times).clip(min=1)
+        if self.measures[node] is Measure.COUNT:
+            shares = np.diff(self.times, prepend=self.times[0]) / np.diff(self.parts)[later - 1]
+            return series[later] * pad_rank(shares, series.ndim - 1)
+        way = pad_rank((self.times - self.parts[later - 1]) / np.diff(self.parts)[later - 1], series.ndim - 1)
+        return (1 - way) * series[later - 1] + way * series[later]
+
+    def _at(self, rows: np.ndarray, node: Expression, series: Array) -> Array:
+        if len(rows) == len(self.times):
+            return series
+        if self.measures.get(node) is not Measure.COUNT and not (isinstance(node, Moved) and not node.is_rate):
+            return series[rows]
         if namespace(series) is np:
-            return np.add.reduceat(series, np.concatenate([[0], self._outputs[:-1] + 1]), axis=0)
-        output = np.searchsorted(self._outputs, np.arange(len(self.times)))
-        return namespace(series).zeros((len(self._outputs), *series.shape[1:])).at[output].add(series)
+            return np.add.reduceat(series, np.concatenate([[0], rows[:-1] + 1]), axis=0)
+        kept = np.searchsorted(rows, np.arange(len(self.times)))
+        return namespace(series).zeros((len(rows), *series.shape[1:])).at[kept].add(series)
 
 
 def _longest_part(delays: list[Expression], period: Period, width: int) -> float:
@@ -119,6 +159,8 @@ def _longest_part(delays: list[Expression], period: Period, width: int) -> float
 def _in_whole_steps(longest: float, period: Period, solver: object) -> float:
     """A solver whose step is named is never made to take shorter ones."""
     day = period.calendar.day
+    if period.is_uneven:
+        return max(longest, getattr(solver, "step", 0))
     if step := getattr(solver, "step", None):
         steps = math.ceil(period.every / step - 1e-7)
         stride = max(1, int(_power_of_two_below(longest * steps / period.every)))

@@ -9,9 +9,9 @@ import numpy as np
 from compartmental._compile.fingerprint import fingerprint
 from compartmental._run.batch import run_batch
 from compartmental._run.job import Job
-from compartmental._run.parameters import is_traced, read_draws, read_numbers, read_parameters
+from compartmental._run.parameters import is_traced, read_numbers, read_parameters
 from compartmental._run.result import Result
-from compartmental._run.runner import Solution
+from compartmental._run.runner import Runner, Solution
 
 
 class Simulator:
@@ -36,18 +36,23 @@ class Simulator:
         self.axes, self.solver = self._runner.outputs.axes, self._runner.solver
         self.engine, self.engine_reason = self._runner.engine, self._runner.engine_reason
 
-    def solve(self, parameters: Mapping[str, Any] | None = None) -> Solution:
-        """One run as a JAX function, to which `jit`, `grad` and `vmap` apply. A failure is a status, not an error."""
-        values = read_parameters(self._declared, parameters)
-        return self._runner.solve_traced(values) if is_traced(values) else self._runner.solve(values)
+    def solve(self, parameters: Mapping[str, Any] | None = None, *, after: Result | None = None) -> Solution:
+        """One run as a JAX function, to which `jit`, `grad` and `vmap` apply. A failure is a status, not an error.
 
-    def run(self, parameters: Mapping[str, Any] | None = None) -> Result:
+        Here and below, `after` is a result that ended where this starts, to carry on from.
+        """
+        values, (job, runner) = read_parameters(self._declared, parameters), self._continuing(after)
+        return (runner.solve_traced if is_traced(values) else runner.solve)(values, job.one_ending())
+
+    def run(self, parameters: Mapping[str, Any] | None = None, *, after: Result | None = None) -> Result:
         """One run with labels. A failure raises an error that names its cause."""
-        return self._runner.attempt(read_numbers(self._declared, parameters)).result()
+        job, runner = self._continuing(after)
+        return runner.attempt(read_numbers(self._declared, parameters), job.one_ending()).result()
 
-    def run_many(self, parameters: Any) -> Result:
+    def run_many(self, parameters: Any, *, after: Result | None = None) -> Result:
         """As `Model.run_many`."""
-        return run_batch(self._job.for_parameters(parameters), read_draws(self._declared, parameters))
+        job = self._continuing(after)[0].for_parameters(parameters)
+        return run_batch(job, job.read_draws(parameters))
 
     def index_of(self, moments: Any) -> np.ndarray:
         """The positions among the output times of some times or dates."""
@@ -57,7 +62,15 @@ class Simulator:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of the model, its data, the period and the solver. A function in `apply` may count by its name."""
-        return fingerprint(self._runner.system, self.times, repr(self.solver), self.defaults)
+        period, ending = self._job.period, self._job.one_ending()
+        more = [period.start] * bool(period.listed) + ([] if ending is None else [ending.state])
+        return fingerprint(self._runner.system, self.times, repr(self.solver), self.defaults, *more)
+
+    def _continuing(self, after: Result | None) -> tuple[Job, Runner]:
+        if after is None:
+            return self._job, self._runner
+        job = self._job.continuing(after)
+        return job, self._runner if job.period == self._job.period else job.runner(job.solver)
 
     def __repr__(self) -> str:
         return f"Simulator({self._job.period}, {self.solver}, {self.engine} engine, outputs: {', '.join(self.axes)})"

@@ -1,4 +1,4 @@
-"""Gillespie's direct method, with thinning (Lewis and Shedler) for rates that change between events."""
+"""Gillespie's direct method, with thinning (Lewis and Shedler) for rates that change between moves."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -12,14 +12,14 @@ from compartmental._base.arrays import Array
 from compartmental._base.calendar import InDays
 from compartmental._base.errors import SolveError
 from compartmental._compile.layout import NONE
-from compartmental._stochastic.events import Batch, Events, Progress, whole
+from compartmental._stochastic.moves import Batch, Moment, Moves, Progress, switches, whole
 from compartmental._stochastic.solvers import Gillespie
 
 # The bound on the total rate, as a multiple of the largest value seen ahead.
 _MARGIN = 1.25
 # Where in a stretch the rates are looked at: just inside its ends, so that a jump on one is not seen.
 _LOOKS = np.array([1e-9, 0.5, 1 - 1e-9])
-# How closely the moment at which a trigger fires is found, as a share of `look_ahead`.
+# How closely the moment at which a rule switches is found, as a share of `look_ahead`.
 _SHORTEST = 1e-7
 # Control comes back to Python this often, so that a long run can be interrupted.
 _STEPS_AT_ONCE = 20_000
@@ -29,7 +29,7 @@ _NO_FAULT, _ABOVE_BOUND = -1, -2
 class _Run(NamedTuple):
     time: Array
     people: Array
-    fired: Array
+    memory: Array
     counted: Array
     owed: Array  # the replacement births still to be placed, by group
     stop: Array  # the position of the next among the stops
@@ -40,10 +40,10 @@ class _Run(NamedTuple):
 
 
 def gillespie(
-    events: Events, solver: Gillespie, batch: Batch, times: np.ndarray, random: np.random.Generator
+    moves: Moves, solver: Gillespie, batch: Batch, times: np.ndarray, random: np.random.Generator
 ) -> Progress:
-    parameters, stops, longest_step, people, doubts = batch
-    count, system = len(people), events.system
+    parameters, stops, longest_step, people, memory, agenda, doubts = batch
+    count, system = len(people), moves.system
     look_ahead = float(solver.look_ahead)
     if isinstance(solver.look_ahead, InDays):
         look_ahead = min(look_ahead * system.calendar.day, longest_step / 2)
@@ -54,9 +54,9 @@ def gillespie(
     run = _Run(
         time=np.full(count, times[0]),
         people=people,
-        fired=np.full((count, len(system.clocks)), np.inf),
+        memory=memory,
         counted=nothing_counted,
-        owed=np.zeros((count, events.groups)),
+        owed=np.zeros((count, moves.groups)),
         stop=(stops <= times[0]).sum(axis=1),
         reach=np.full(count, look_ahead),
         steps=np.zeros(count, dtype=int),
@@ -65,18 +65,21 @@ def gillespie(
     )
     for until in times[1:]:
         run = run._replace(counted=nothing_counted)
-        while (run.time < until).any():
-            run = _Run(*map(np.asarray, _advance(events)(run, parameters, stops, keys, until, look_ahead)))
-            _check(events, solver, run)
-        yield run.people, run.fired, run.counted
+        for goals, due in agenda.legs(until):
+            while (run.time < goals).any():
+                run = _Run(*map(np.asarray, _advance(moves)(run, parameters, stops, keys, goals, look_ahead)))
+                _check(moves, solver, run)
+            people, memory, counted = agenda.carry_out(goals, due, run.people, run.memory, run.counted)
+            run = run._replace(people=people, memory=memory, counted=counted)
+        yield run.people, run.memory, run.counted
 
 
-def _check(events: Events, solver: Gillespie, run: _Run) -> None:
-    describe = events.system.calendar.describe
+def _check(moves: Moves, solver: Gillespie, run: _Run) -> None:
+    describe = moves.system.calendar.describe
     if (faulty := run.fault != _NO_FAULT).any():
         draw = int(faulty.argmax())
         if run.fault[draw] != _ABOVE_BOUND:
-            raise events.bad_rate(run.fault[draw], run.fault_rate[draw], run.time[draw])
+            raise moves.bad_rate(run.fault[draw], run.fault_rate[draw], run.time[draw])
         raise SolveError(
             f"a rate has a peak at {describe(run.time[draw])} that is too narrow for {solver}. Shorten look_ahead."
         )
@@ -88,7 +91,7 @@ def _check(events: Events, solver: Gillespie, run: _Run) -> None:
 
 
 @functools.lru_cache(maxsize=8)
-def _advance(events: Events) -> Callable[..., _Run]:
+def _advance(moves: Moves) -> Callable[..., _Run]:
     def advance(
         run: _Run, parameters: Mapping[str, Array], stops: Array, key: Array, until: Array, most: Array
     ) -> _Run:
@@ -96,31 +99,33 @@ def _advance(events: Events) -> Callable[..., _Run]:
 
         def step(run: _Run) -> _Run:
             own = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), run.steps)
-            return _step(events, run, parameters, stops, until, most, jax.random.uniform(own, (2 + events.groups,)))
+            return _step(moves, run, parameters, stops, until, most, jax.random.uniform(own, (2 + moves.groups,)))
 
         return jax.lax.while_loop(lambda r: (r.time < until) & (r.fault == _NO_FAULT) & (r.steps < last), step, run)
 
-    return jax.jit(jax.vmap(advance, (0, 0, 0, 0, None, None)))
+    return jax.jit(jax.vmap(advance, (0, 0, 0, 0, 0, None)))
 
 
 def _step(
-    events: Events, run: _Run, parameters: Mapping[str, Array], stops: Array, until: Array, most: Array, uniform: Array
+    moves: Moves, run: _Run, parameters: Mapping[str, Array], stops: Array, until: Array, most: Array, uniform: Array
 ) -> _Run:
     """Go to the next candidate for an event, or else to the end of the stretch. Some steps take no time."""
-    replaces = events.group != NONE
-    at_risk = jnp.where(replaces, 0.0, events.at_risk(run.people))
-    at = functools.partial(events.at, parameters, people=run.people, fired=run.fired)
+    replaces = moves.group != NONE
+    at_risk = jnp.where(replaces, 0.0, moves.at_risk(run.people))
     placing = run.owed.sum() > 0
-    fired, reach, end, waits = run.fired, run.reach, until, ~placing
+    memory, reach, end, waits = run.memory, run.reach, until, ~placing
 
-    if events.changes_between_events:
+    def at(time: Array) -> Moment:
+        return moves.at(parameters, time, run.people, moves.later(run.memory, time - run.time))
+
+    if moves.changes_between_moves:
         end = jnp.minimum(jnp.minimum(until, stops[run.stop]), run.time + reach)
         looks = run.time + _LOOKS * (end - run.time)
         seen = jax.vmap(at)(looks)
         bound = _MARGIN * jnp.nan_to_num(seen.rates * at_risk, posinf=0.0).clip(min=0).sum(axis=1).max()
-        firing = (seen.conditions != 0) & (fired == np.inf) & waits
-        fired = jnp.where(firing[0], run.time, fired)
-        # Close in on a trigger that time alone will set off.
+        firing = switches(seen.memory, moves.later(memory, (looks - run.time)[:, None])) & waits
+        memory = jnp.where(firing[0], seen.memory[0], memory)
+        # Close in on a rule that time alone will switch.
         closing = firing.any() & ~firing[0].any() & (reach > _SHORTEST * most)
         reach = jnp.where(closing, reach / 2, jnp.minimum(2 * reach, most))
         waits &= ~(firing[0].any() | closing)
@@ -131,33 +136,33 @@ def _step(
     candidate = run.time - jnp.log1p(-uniform[0]) / bound
     arrives = waits & (bound > 0) & (candidate < end)
     time = jnp.where(waits, jnp.where(arrives, candidate, end), run.time)
-    if events.changes_between_events:
+    if moves.changes_between_moves:
         now = at(jnp.where(arrives | placing, time, looks[-1]))
 
-    owed_to = jnp.append(run.owed, 0.0)[events.group]
+    owed_to = jnp.append(run.owed, 0.0)[moves.group]
     chances = jnp.append(now.rates * jnp.where(placing, owed_to, at_risk), 0.0)
     cumulative = chances.cumsum()
-    level = uniform[1] * jnp.where(placing | (not events.changes_between_events), cumulative[-1], bound)
+    level = uniform[1] * jnp.where(placing | (not moves.changes_between_moves), cumulative[-1], bound)
     possible = (cumulative > level) & (chances > 0)
     arc, happens = possible.argmax(), (arrives | placing) & possible.any()
     source, destination, group = (
-        jnp.append(each, NONE)[arc] for each in (events.source, events.destination, events.group)
+        jnp.append(each, NONE)[arc] for each in (moves.source, moves.destination, moves.group)
     )
-    places = np.arange(events.size)
+    places = np.arange(moves.size)
     people = run.people + happens * (1.0 * (places == destination) - (places == source))
 
-    entries = jnp.where(happens & (events.tally_arc == arc), now.weights, 0.0)
-    counted, deaths = jnp.split(jnp.zeros(events.tallies).at[events.tally_row].add(entries), [len(run.counted)])
-    per_death = jnp.zeros(events.groups).at[events.group[replaces]].add(now.rates[replaces])
-    owed = run.owed - happens * (np.arange(events.groups) == group) + whole(deaths * per_death, uniform[2:])
+    entries = jnp.where(happens & (moves.tally_arc == arc), now.weights, 0.0)
+    counted, remembered, deaths = moves.parts_of(jnp.zeros(moves.tallies).at[moves.tally_row].add(entries))
+    per_death = jnp.zeros(moves.groups).at[moves.group[replaces]].add(now.rates[replaces])
+    owed = run.owed - happens * (np.arange(moves.groups) == group) + whole(deaths * per_death, uniform[2:])
 
     rates = jnp.append(now.rates, 0.0)
     wrong = ~((rates >= 0) & (rates < np.inf))
-    above = arrives & (cumulative[-1] > bound) & events.changes_between_events
+    above = arrives & (cumulative[-1] > bound) & moves.changes_between_moves
     return _Run(
         time=time,
         people=people,
-        fired=fired,
+        memory=moves.later(memory, time - run.time) + remembered,
         counted=run.counted + counted,
         owed=jnp.where(placing & ~happens, 0.0, owed),
         stop=run.stop + (time >= stops[run.stop]),

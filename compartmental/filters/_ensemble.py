@@ -32,6 +32,7 @@ class _CloudFilter(Filter):
     def __init__(self, process: Process, targets: Sequence[Target], what: str, count: int, seed: int) -> None:
         super().__init__(process, targets, seed)
         check_count(what, count, 2)
+        process = self._process
         width = process._first_draws + process._draws_in(interval_before(jnp.array(1), self._intervals)) + process._size
         check_size(10 * count * width, MOST_VALUES, "values in each step", f"Use fewer {what}.")
         self._count = count
@@ -74,7 +75,10 @@ class EnsembleKalmanFilter(_CloudFilter):
         mean = expected.mean(axis=0)
         offsets, variance = (expected - mean) / (self._count - 1), self._table.variance(mean, row)
         innovation = Innovation(row, mean, (expected - mean).T @ offsets, variance)
-        gain = innovation.gain((belief.states - belief.states.mean(axis=0)).T @ offsets)
+        gain = (
+            innovation.gain((belief.states - belief.states.mean(axis=0)).T @ offsets)
+            * self._process._may_shift()[:, None]
+        )
         perturbed = row.observed + jnp.sqrt(variance) * jax.random.normal(key, expected.shape)
         states, clipped = jax.vmap(self._process._repair)(belief.states + (perturbed - expected) @ gain.T)
         return belief._replace(states=states), Update(innovation.log_density, innovation.miss, clipped.mean(axis=0))

@@ -62,7 +62,7 @@ class ExtendedKalmanFilter(Filter):
         slopes, expected = jax.jacfwd(expect, has_aux=True)(belief.mean)
         across, variance = belief.covariance @ slopes.T, self._table.variance(expected, row)
         innovation = Innovation(row, expected, slopes @ across, variance)
-        gain = innovation.gain(across)
+        gain = innovation.gain(across) * self._process._may_shift()[:, None]
         mean, clipped = self._process._repair(belief.mean + gain @ innovation.residual)
         left = np.eye(len(mean)) - gain @ slopes
         covariance = left @ belief.covariance @ left.T + gain * variance @ gain.T

@@ -17,6 +17,7 @@ from compartmental._base.errors import InputError
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Parameter
 from compartmental._observation.binding import declared_in, moments_of
+from compartmental._observation.observed import moments_in, periods_in
 from compartmental._observation.table import Row, Table, check_tabular
 from compartmental._observation.targets import Target
 from compartmental._run.parameters import is_traced
@@ -30,6 +31,7 @@ from compartmental.filters._process import (
     interval_before,
     unless_finite,
 )
+from compartmental.filters._totals import WithTotals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,21 +58,23 @@ class Filter:
         check_count("seed", seed, 0)
         check_tabular(targets)
         process._check_outputs([target.output for target in targets])
-        self._process, self._seed, self._period = process, seed, _period_of(process, targets)
-        self._table = Table(targets, process._labels.axes, self._period)
-        self._times, self._intervals = self._period.times[: self._table.length], process._intervals(self._period)
+        self._given, self._seed, self._period = process, seed, _period_of(process, targets)
+        self._table = Table(targets, process._labels.axes, self._period, process._adds_up)
         spans = process._labels.spans
         self._observed = np.concatenate([spans[name].ravel()[seen] for name, seen in self._table.series])
+        carried = self._table.carried
+        self._process = WithTotals(process, self._observed, carried) if carried.any() else process
+        self._times, self._intervals = self._period.times[: self._table.length], self._process._intervals(self._period)
         self._log_likelihood = jax.jit(self._total)
         self._run = jax.jit(self._described, static_argnums=1)
 
     def log_likelihood(self, parameters: Mapping[str, Any] | None = None) -> jax.Array:
         """The summed log predictive density, as a JAX function for `Problem`. It is NaN where a run fails."""
-        return self._log_likelihood(self._process._watched(self._read(parameters), self._period))
+        return self._log_likelihood(self._given._watched(self._read(parameters), self._period))
 
     def run(self, parameters: Mapping[str, Any] | None = None, *, draws: int = 400) -> Filtered:
         """Follow the state to the last observation. `draws` at each time are kept for intervals."""
-        process, values = self._process, self._read(parameters)
+        process, values = self._given, self._read(parameters)
         if is_traced(values):
             raise InputError("run needs plain numbers. Under jit, grad or vmap, use log_likelihood.")
         process._check_draws(draws, self._period)
@@ -106,10 +110,11 @@ class Filter:
 
     def _read(self, parameters: Mapping[str, Any] | None) -> Values:
         named = {name: Parameter(name) for target in self._table.targets for name in target.parameters}
-        return self._process._read(parameters, named | declared_in(self._table.targets))
+        return self._given._read(parameters, named | declared_in(self._table.targets))
 
     def _expected(self, state: jax.Array, time: jax.Array, values: Values) -> jax.Array:
-        return self._process._outputs(state, time, values)[self._observed]
+        last = self._process._outputs(state, time, values)[self._observed]
+        return last + self._process.so_far(state) if isinstance(self._process, WithTotals) else last
 
     def _follow(self, values: Values, describe: Callable[[Belief, jax.Array], Any]) -> tuple[Belief, tuple]:
         times, nothing = jnp.asarray(self._times), jnp.zeros(len(self._process._labels.compartments))
@@ -206,13 +211,13 @@ class Filtered(Estimate):
 
         They are of the outputs themselves, without observation error.
         """
-        process = self._method._process
+        process = self._method._given
         last = self._times[-1] if self._labels.calendar.origin is None else self.mean["time"].to_numpy()[-1]
         period = process._period(last, end)
         process._check_draws(draws, period)
         rng = generator(seed, "forecast")
         states = jax.jit(lambda belief: self._method._sample(belief, draws, rng))(self._belief)
-        return process._roll(states, period, self._values, rng)
+        return process._roll(states[:, : process._size], period, self._values, rng)
 
     def plot(self, *names: str, forecast: Estimate | None = None) -> Figure:
         """A panel for each output, or for the observed ones: median, 95% band, observations and any forecast."""
@@ -225,9 +230,12 @@ class Filtered(Estimate):
         calendar, shown = self._labels.calendar, self.mean["time"].to_numpy()
         for name, axes in zip(names, figure.axes, strict=False):
             for observed in (target.observed for target in targets if target.output == name):
-                times = np.array([calendar.time_of(moment) for moment in observed.index.get_level_values(0)])
+                times = np.array([calendar.time_of(moment) for moment in moments_in(observed.index)])
                 dates = calendar.dates_of(times)
-                axes.plot(times if dates is None else dates, observed, "k.", markersize=3)
+                # A total is drawn as its mean for an interval, which is what the output counts.
+                spans = [list(map(calendar.time_of, each)) for each in periods_in(observed.index) or ()]
+                intervals = np.diff(spans, axis=0)[0] / self._method._period.every if spans else 1
+                axes.plot(times if dates is None else dates, observed / intervals, "k.", markersize=3)
             if forecast is not None:
                 axes.axvline(shown[-1], color="grey", linestyle=":")
         return figure

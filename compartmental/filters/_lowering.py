@@ -10,10 +10,9 @@ from compartmental._compile.expand import Edges, Factor
 from compartmental._compile.layout import NONE
 from compartmental._compile.lower import System
 from compartmental._compile.program import Space, registers
-from compartmental._compile.rates import Rates
-from compartmental._compile.step import Staged, Summands, arcs_of, sized, stacked
-from compartmental._declare.expressions import Expression
-from compartmental._declare.totals import Moved
+from compartmental._compile.rates import Comparing, Rates
+from compartmental._compile.step import Staged, Switching, arcs_of, counts, memory_changes, stacked
+from compartmental._compile.switching import switching_programs
 from compartmental.filters._noise import Noise, PositiveNoise
 
 
@@ -29,12 +28,13 @@ class NoisyStep:
     staged: Staged
     owners: np.ndarray
     groups: np.ndarray
+    switching: Switching | None
 
 
 class _NoisyRates(Rates):
     """Additive noise is a second edge beside each noisy one, so that whatever counts the flow counts it too."""
 
-    def __init__(self, system: System, noises: Sequence[Noise]) -> None:
+    def __init__(self, system: System, noises: Sequence[Noise], comparing: Comparing) -> None:
         self.owners: list[int] = []
         self._correction = Scaled.of(registers(Space.STATE, system.size))
         self._added: dict[Edges, tuple[Noise, Scaled]] = {}
@@ -49,7 +49,7 @@ class _NoisyRates(Rates):
                 else:
                     self._added[replace(edges, stages=1)] = driven
         self.graph = replace(system.graph, edges=(*system.graph.edges, *self._added))
-        super().__init__(self.graph, system.binder, system.clocks)
+        super().__init__(self.graph, system.binder, system.memory, comparing=comparing)
 
     def sources(self, edges: Edges) -> Scaled:
         return Scaled.number(np.ones(len(edges.source))) if edges in self._added else super().sources(edges)
@@ -73,29 +73,31 @@ class _NoisyRates(Rates):
         return self.product_of(edges, [Factor(noise.sd, "the sd of its noise")])
 
 
-def lower_with_noise(system: System, noises: Sequence[Noise]) -> NoisyStep:
+def lower_with_noise(system: System, noises: Sequence[Noise], locates: bool) -> NoisyStep:
     from scipy.sparse import coo_array, csgraph
 
-    rates, size = _NoisyRates(system, noises), system.graph.layout.size
-    source, destination, rate, people = arcs_of(rates.graph, rates)
+    rates, size = (
+        _NoisyRates(system, noises, Comparing.BY_LATCH if locates else Comparing.DIRECTLY),
+        system.graph.layout.size,
+    )
+    source, destination, rate, people = arcs_of(rates.graph.edges, rates)
     leaves, arrives = source != NONE, destination != NONE
     compartments = (
         np.concatenate([destination[arrives], source[leaves]]),
         Scaled.joined([rate[arrives], rate[leaves].times(-1)]),
         Scaled.joined([people[arrives], people[leaves]]),
     )
-    running = Scaled.joined([rates.value((abs(clock.args[0]) > 0) | (clock > 0)) for clock in system.clocks])
-    ticks = (np.arange(len(system.clocks)), running, Scaled.number(np.ones(len(system.clocks))))
-    counters = [node for node in system.columns if isinstance(node, Moved) and not node.is_rate]
-    counted: dict[Expression, Summands] = {node: rates.summands(node) for node in counters}
     watched = Scaled.joined(rates.watched)
     per_person = leaves & (people.register == registers(Space.STATE, source))
     results = {
-        "change": stacked([(size, compartments), (len(system.clocks), ticks), *sized(counted)]),
+        "change": stacked([(size, compartments), *memory_changes(rates), *counts(rates, system.counted)]),
         "exit": terms(size, source[per_person], rate[per_person]),
         "sign": terms(len(watched.register), np.arange(len(watched.register)), watched),
     }
     inside = leaves & arrives
     links = coo_array((np.ones(inside.sum()), (source[inside], destination[inside])), shape=(size, size))
     groups = csgraph.connected_components(links, directed=False)[1]
-    return NoisyStep(Staged(rates.builder.finish(results), rates.inputs), np.array(rates.owners, dtype=int), groups)
+    staged, switching = Staged(rates.builder.finish(results), rates.inputs), None
+    if locates:
+        switching = switching_programs(system.graph, system.binder, system.memory, system.counted, rates.inputs)
+    return NoisyStep(staged, np.array(rates.owners, dtype=int), groups, switching)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, cast
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +19,29 @@ from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare.checks import blaming, check_known
 from compartmental._declare.expressions import History, Moments, Parameter, Value, as_expression, walk
 from compartmental._declare.strata import as_names
+from compartmental._engines.control import locates
 from compartmental._engines.grid import Grid, distinct_nodes
 from compartmental._engines.solvers import RK4, FixedStep
+from compartmental._engines.trajectory import Health
 from compartmental._engines.vectorised import Vectorised
 from compartmental._model import Model, compiler_of
 from compartmental._run import diagnose
 from compartmental._run.batch import step_too_long
+from compartmental._run.equilibrium import initial_state
 from compartmental._run.gradients import with_gradients_watched
 from compartmental._run.job import Job
 from compartmental._run.outputs import axes_of, numbered_axes
 from compartmental._run.parameters import Declared, read_draws, read_parameters
+from compartmental._run.saving import adds_up
 from compartmental._run.status import NEGLIGIBLE, Status, amounts_in, is_amount
 from compartmental.filters._labels import Labels
 from compartmental.filters._lowering import lower_with_noise
 from compartmental.filters._noise import Drift, Noise, PositiveNoise, WhiteNoise, as_setting
 from compartmental.filters._process import Process, Step, Values
-from compartmental.filters._steps import Steps
+from compartmental.filters._steps import Setting, Steps
+
+if TYPE_CHECKING:
+    from compartmental.filters._walking import Walking
 
 
 class NoisyModel(Process):
@@ -87,7 +95,7 @@ class NoisyModel(Process):
         self._declared = _parameters_with(model, [*(each.sd for each in self._noise), *settings.values()])
         self._setting_names = list(settings)
         self._settings = Evaluation([system.binder.bind(as_expression(v)) for v in settings.values()], Moments(None))
-        self._lowered = lower_with_noise(system, self._noise)
+        self._lowered = lower_with_noise(system, self._noise, locates(system, self._solver))
         self._step, self._sample = Vectorised(self._lowered.staged.program), Vectorised(system.sample.program)
 
         self._white = np.array([isinstance(self._noise[owner], WhiteNoise) for owner in self._lowered.owners], bool)
@@ -114,6 +122,9 @@ class NoisyModel(Process):
         drifting = [drift.parameter for drift in self._drifts]
         return tuple(self._compiler.output_names(name)[0] for name in as_names(wanted) if name not in drifting)
 
+    def _adds_up(self, name: str) -> bool:
+        return name in self._system.outputs and adds_up(self._system.outputs[name])
+
     def _has_past(self, name: str) -> bool:
         outputs = self._compiler.outputs
         return name in outputs and any(isinstance(node, History) for node in walk([outputs[name]]))
@@ -126,7 +137,8 @@ class NoisyModel(Process):
             )
 
     def _period(self, start: TimeLike, end: TimeLike) -> Period:
-        return self._compiler.period(start, end, self._every, self._labels.calendar)
+        period = self._compiler.period(start, end, self._every, self._labels.calendar)
+        return replace(period, began=self._labels.calendar.time_of(self._start))
 
     def _timing(self, period: Period) -> Timing:
         return timing_of(self._lowered.staged.inputs, period)
@@ -142,17 +154,19 @@ class NoisyModel(Process):
     def _intervals(self, period: Period) -> Steps:
         job, stops = self._job(period), self._timing(period).of_every_run.stops
         job.warn_of_doubts()
-        return Steps.by_interval(Grid.over(period.times, np.array(stops), cast(FixedStep, job.solver)))
+        return Steps.by_interval(Grid.over(period.times, np.array(stops), cast(FixedStep, job.solver)), period)
 
     def _draws_in(self, steps: Steps) -> int:
         return len(self._walks) + len(steps.taken) * len(self._white)
 
     def _watched(self, values: Values, period: Period) -> Values:
-        return dict(with_gradients_watched(values, self._system, self._timing(period)))
+        return dict(
+            with_gradients_watched(values, self._system, self._timing(period), self._lowered.switching is not None)
+        )
 
     def _check_values(self, values: Values, period: Period) -> None:
         feeder = Feeder(self._lowered.staged.inputs, Moments(period.times))
-        diagnose.check_inputs(self._system, [feeder], values, self._system.start(values))
+        diagnose.check_inputs(self._system, [feeder], values, period.start)
         settings = memories, *_ = self._settings(values)
         for name, setting in zip(self._setting_names, settings, strict=True):
             if not is_amount(setting).all():
@@ -183,10 +197,25 @@ class NoisyModel(Process):
         factors, walks, noises = jnp.split(draws, [kinds, kinds + len(self._walks)])
         spreads = jnp.asarray(self._settings(values)[2])
         walks = walks * spreads[kinds + self._walks]
-        declared = jnp.asarray(self._system.start(self._drifted(values, walks)))
+        start, values = self._labels.calendar.time_of(self._start), self._drifted(values, walks)
+        declared = jnp.asarray(initial_state(self._system, start, values))
         drawn = self._rescaled(declared[:people] * jnp.exp(spreads[:kinds] * factors)[self._kinds], declared[:people])
         drawn = jnp.where(is_amount(declared).all(), drawn, jnp.nan)
-        return jnp.concatenate([drawn, np.zeros(self._splits[0] - people), noises, walks])
+        own = jnp.pad(drawn, (0, self._splits[0] - people))
+        if self._system.memory.rules:
+            setting = Setting(self._period(self._start, start + self._every), self._solver)
+            own = self._walking(setting, own, values).settled(own, start)
+        return jnp.concatenate([own, noises, walks])
+
+    def _walking(self, setting: Setting, state: jax.Array, values: Values) -> "Walking":
+        from compartmental.filters._walking import Walking  # equinox is slow to import
+
+        return Walking(self._system, self._lowered, setting, state, values)
+
+    def _may_shift(self) -> np.ndarray:
+        memory = self._system.memory
+        discrete = np.append(memory.clocks, np.arange(memory.first_latch, self._system.size))
+        return ~np.isin(np.arange(self._size), discrete)
 
     def _advance(self, state: jax.Array, draws: jax.Array, steps: Steps, values: Values, linear: bool) -> Step:
         own, correlated, walks = jnp.split(state, self._splits)
@@ -196,12 +225,18 @@ class NoisyModel(Process):
         feed = Feed(*map(jnp.asarray, Feeder(self._lowered.staged.inputs, steps.moments())(values)))
         # To first order a factor exp(sd x draw) has mean 1 already.
         correction = np.array([0.0 if linear else 0.5])
+        walking = self._lowered.switching and self._walking(steps.setting, own, values)
 
         def one(before: tuple[jax.Array, jax.Array], step: tuple[jax.Array, jax.Array]) -> tuple[tuple, tuple]:
             (own, correlated), (position, fresh) = before, step
             length, taken = steps.ends[position] - steps.starts[position], steps.taken[position]
             noise = (fresh / jnp.sqrt(length)).at[remembered].set(correlated)
-            own, status = self._solve_step(own, jnp.concatenate([correction, noise]), feed, position, length)
+            noise = jnp.concatenate([correction, noise])
+            if walking:
+                own, health = walking.step(own, noise, steps.starts[position], steps.ends[position])
+            else:
+                own, health = self._solve_step(own, noise, feed, position, length)
+            status = self._status_of(health)
             own, clipped = self._repair(own) if self._additive and not linear else (own, 0 * self._people(own))
             decay = -length / memories[self._lowered.owners[remembered]]
             correlated = jnp.exp(decay) * correlated + jnp.sqrt(-jnp.expm1(2 * decay)) * fresh[remembered]
@@ -221,7 +256,7 @@ class NoisyModel(Process):
 
     def _solve_step(
         self, own: jax.Array, noise: jax.Array, feed: Feed, step: jax.Array, length: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> tuple[jax.Array, Health]:
         solver, nodes = self._solver, distinct_nodes(self._solver)
 
         # A loop and not four copies, because compiling is most of a short run's time.
@@ -234,9 +269,12 @@ class NoisyModel(Process):
 
         stages = tuple(map(jnp.array, (solver._nodes, solver._weights, list(map(nodes.index, solver._nodes)))))
         (_, total), (fastest, sign) = jax.lax.scan(stage, (0 * own, 0 * own), stages)
-        too_fast, negative = solver._is_too_fast(length * fastest.max()), length * sign[0] < -NEGLIGIBLE
+        return own + length * total, Health(length * fastest.max(), length * sign[0], 0.0)
+
+    def _status_of(self, health: Health) -> jax.Array:
+        too_fast, negative = self._solver._is_too_fast(health.fastest_exit), health.least_amount < -NEGLIGIBLE
         status = jnp.where(too_fast, int(Status.TOO_FAST), jnp.where(negative, int(Status.NEGATIVE), 0))
-        return own + length * total, status * solver.strict
+        return status * self._solver.strict
 
     def _outputs(self, state: jax.Array, time: jax.Array, values: Values) -> jax.Array:
         system, moments = self._system, Moments(jnp.reshape(time, 1))
@@ -266,7 +304,10 @@ class NoisyModel(Process):
 def _check_names(model: Model, noises: Iterable[Noise], drifts: Iterable[Drift], uncertain: Iterable[str]) -> None:
     compiler, drifting = compiler_of(model), [drift.parameter for drift in drifts]
     for noise in noises:
-        compiler.declaration.flows_named(noise.flows)
+        if events := [
+            each.flow.name for each in compiler.declaration.flows_named(noise.flows) if each.flow._schedule is not None
+        ]:
+            raise ModelError(f"the event '{events[0]}' has no rate to put noise on.")
     for name in drifting:
         if name not in model.parameters:
             raise ModelError(f"no parameter '{name}' to drift. {suggest(name, model.parameters)}")

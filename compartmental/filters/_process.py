@@ -95,6 +95,14 @@ class Process:
         """The nearest state that makes sense, and what that added to each compartment."""
         return state, jnp.zeros(0)
 
+    def _may_shift(self) -> np.ndarray:
+        """The entries of the state that a Kalman update may change."""
+        return np.ones(self._size, dtype=bool)
+
+    def _adds_up(self, name: str) -> bool:
+        """Whether an output counts what happened in the interval before."""
+        return False
+
     def _people(self, state: jax.Array) -> jax.Array:
         """How many are in each compartment."""
         return jnp.zeros(0)

@@ -10,20 +10,31 @@ from compartmental.tables._cells import name_key
 from compartmental.tables._dialect import Dialect
 from compartmental.tables._read import read_table
 
+_PERIODS = {"day": "D", "week starting": None, "week ending": None, "month": "M", "quarter": "Q", "year": "Y"}
+
 
 def read_series(
     path: str | os.PathLike[str],
     column: str,
     *,
-    date_column: str = "date",
+    date_column: str | tuple[str, str] = "date",
     where: Mapping[str, str] | None = None,
     sheet: str | None = None,
     dialect: Dialect | None = None,
+    period: str | None = None,
 ) -> pd.Series:
     """One column's numbers by date, in date order, without its blanks.
 
     `where={"country": "France"}` picks rows. Nothing is cleaned: two values for one date are an error.
+
+    For counts, name the `period` that each covers: "day", "week starting", "week ending", "month", "quarter" or
+    "year". Or give two `date_column`s, of each period's first and last day. A target then takes them as totals.
     """
+    ends = [date_column] if isinstance(date_column, str) else list(date_column)
+    if period is not None and period not in _PERIODS:
+        raise InputError(f"No period {period!r}. {suggest(period, _PERIODS, 'The reader')}")
+    if len(ends) not in (1, 2) or (len(ends) == 2 and period is not None):
+        raise InputError("Give one `date_column`, with any `period`; or two, of each period's first and last day.")
     where = where or {}
     seen: dict[str, None] = {}
 
@@ -31,18 +42,38 @@ def read_series(
         seen[" / ".join(cells.values())] = None
         return all(name_key(cells[key]) == name_key(str(value)) for key, value in where.items())
 
-    table = read_table(path, [date_column, column, *where], keys=list(where), keep=keep, sheet=sheet, dialect=dialect)
+    table = read_table(path, [*ends, column, *where], keys=list(where), keep=keep, sheet=sheet, dialect=dialect)
     if where and not table:
         wanted = " / ".join(map(str, where.values()))
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")
-    dates, values = table.dates(date_column), table.numbers(column)
-    table.refuse(dates.isna() & values.notna(), date_column, "is not a date. Fill it in, or remove the row.")
-    rows = pd.DataFrame({"date": dates, "value": values}).dropna().drop_duplicates()
+    values = table.numbers(column)
+    dates = {name: table.dates(name) for name in ends}
+    for name, each in dates.items():
+        table.refuse(each.isna() & values.notna(), name, "is not a date. Fill it in, or remove the row.")
+    rows = pd.DataFrame({"first": dates[ends[0]], "last": dates[ends[-1]], "value": values}).dropna().drop_duplicates()
     if rows.empty:
         raise InputError(f"{table.source} has no numbers in column {column!r}. Check that it is the right file.")
     table.refuse(
-        rows["date"].duplicated(),
-        date_column,
+        rows["first"].duplicated(),
+        ends[0],
         "has another value in an earlier row. Remove one, or pick one place's rows with `where`.",
     )
-    return rows.set_index("date")["value"].sort_index().rename(column)
+    table.refuse(rows["last"] < rows["first"], ends[-1], "is before the first day of its period.")
+    rows = rows.sort_values("first")
+    if period is None and len(ends) == 1:
+        return pd.Series(rows["value"].to_numpy(), pd.Index(rows["first"], name="date"), name=column)
+    index, starts, stops = _periods(pd.DatetimeIndex(rows["first"]), pd.DatetimeIndex(rows["last"]), period)
+    overlaps = pd.Series([False, *(starts[1:] < stops[:-1])], rows.index).sort_index()
+    table.refuse(overlaps, ends[0], "lies in the period of another row, so they would count the same days twice.")
+    return pd.Series(rows["value"].to_numpy(), index.rename("date"), name=column)
+
+
+def _periods(first: pd.DatetimeIndex, last: pd.DatetimeIndex, period: str | None) -> tuple[pd.Index, ...]:
+    """The index, and when each of its periods starts and stops."""
+    day, week = pd.Timedelta(days=1), pd.Timedelta(days=7)
+    if frequency := _PERIODS.get(period or ""):
+        periods = first.to_period(frequency)
+        return periods, periods.start_time, (periods + 1).start_time
+    starts = first + day - week if period == "week ending" else first
+    stops = first + week if period == "week starting" else last + day
+    return pd.IntervalIndex.from_arrays(starts, stops, closed="left"), starts, stops

@@ -86,6 +86,24 @@ def test_a_trigger_that_never_fires_changes_nothing(epidemic):
     assert_alike(model.run(epidemic.parameters, **epidemic.period("year")), epidemic.truth(), 10 * SOLVED)
 
 
+@cases(range(2))
+def test_events_and_rules_depend_on_neither_units_nor_output_times(epidemic):
+    cases, level = cm.flow("infection"), epidemic.truth()["cases"].max() / epidemic.every
+    weekly = cm.triggered(cases > level, until=cases < level / 2, repeat=True, every=cm.days(7))
+    campaign = cm.Event("campaign", "S", "R", share=0.02, at=cm.days(14), every=cm.days(21))
+
+    def run(unit, nth=1):
+        model = epidemic.model(unit).add(campaign).observe(doses=cm.flow("campaign"), rule=weekly)
+        model = model.intervene(cm.Intervention("cut", reduction=0.6, flows="infection", when=weekly))
+        period = epidemic.period(unit)
+        return model.run(epidemic.parameters, **period | {"every": period["every"] / nth})
+
+    daily = run("day")
+    assert daily["rule"].max() == 1
+    assert_alike(run("year"), daily)
+    assert_alike(every_nth(run("week", 3), 3, ("cases", "reports", "doses")), daily)
+
+
 @cases([3])
 def test_the_default_simulator_gives_scipys_answer(epidemic):
     simulator = epidemic.model("week").compile(**epidemic.period("week"))

@@ -83,7 +83,7 @@ def test_a_run_matches_runge_kutta_steps_on_the_reference(recipe):
 
 
 @settings(max_examples=10)
-@given(recipes(kinds=CLOSED))
+@given(recipes(kinds=CLOSED) | recipes(kinds=CLOSED, instants=True))
 def test_a_closed_model_conserves_people(recipe):
     everybody = sum(totals(recipe, run(recipe)).values())
     np.testing.assert_allclose(everybody, everybody[0], rtol=1e-13)
@@ -94,6 +94,16 @@ def test_a_closed_model_conserves_people(recipe):
 @given(recipe=recipes())
 def test_flows_account_for_every_change_on_the_native_engine(solver, recipe):
     check_accounts(recipe, solver=solver, engine="native")
+
+
+@settings(max_examples=12)
+@given(recipes(most_stratifications=2, instants=True))
+def test_with_events_and_rules_flows_account_for_every_change_at_any_output_times(recipe):
+    often = check_accounts(recipe, solver=cm.Adaptive(rtol=1e-10), every=0.25)
+    seldom = recipe.model.run(recipe.parameters, times=[2.5, 3, END])
+    for name in seldom:
+        expected = often[name].sel(time=seldom.times)
+        np.testing.assert_allclose(seldom[name], expected, atol=1e-6 * often[name].max().item() + 1e-9)
 
 
 def with_every_kind_of_flow():

@@ -1,4 +1,4 @@
-"""The native engine with adaptive steps, as one JAX operation with a gradient and a batching rule."""
+"""The native engine with steps that adapt or are cut at switches, as one JAX operation with a gradient."""
 
 import functools
 import math
@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace
-from compartmental._compile.inputs import Feed, Feeder
+from compartmental._compile.inputs import Feeder
 from compartmental._compile.lower import System
 from compartmental._compile.timing import Timing
 from compartmental._declare.expressions import Moments
-from compartmental._engines.control import Control
-from compartmental._engines.native import adaptive_loops, tsit5
+from compartmental._engines.control import Control, Stretches
+from compartmental._engines.native.adaptive_loops import VERDICTS, forward_loop
+from compartmental._engines.native.adaptive_reverse import reverse_loop
 from compartmental._engines.native.kernel import Sizes, launch
-from compartmental._engines.native.stepper import MOST_EXIT_UNSEEDED, Settings
-from compartmental._engines.solvers import Adaptive
+from compartmental._engines.native.stepper import MOST_EXIT_UNSEEDED
+from compartmental._engines.solvers import Solver
+from compartmental._engines.tableau import tableau_of
 from compartmental._engines.trajectory import VANISHED, Health, Run, Trajectory
 
-_FIRST_STEP = 1e-4  # as a share of the period
-_SHORTEST_STEP, _INSIDE = 1e-15, 1e-14  # as shares of the latest time
 _USUAL_STEPS = 200
 _SEGMENT = 32  # steps between a gradient's checkpoints
 _MOST_CHECKPOINT_VALUES = 30_000_000  # of one run; a gradient that needs more is NaN
@@ -29,28 +29,30 @@ _STABLE_EXIT = 3.5  # of step x rate out of a compartment: about the most that e
 
 
 class NativeAdaptive:
-    def __init__(self, system: System, times: np.ndarray, solver: Adaptive, timing: Timing, sample: Feeder) -> None:
-        self._system, self._times, self._rtol = system.by_stretch, times, solver.rtol
-        self._control = Control(system, times, solver, timing)
+    """A fixed step comes with its `boundaries`."""
+
+    def __init__(
+        self, system: System, times: np.ndarray, solver: Solver, timing: Timing, sample: Feeder, boundaries: Array = ()
+    ) -> None:
+        self._system, self._times, self._tableau = system.by_stretch, times, tableau_of(solver)
+        self._control, self._steps = Control(system, solver, timing), len(boundaries) or _USUAL_STEPS
         floors = np.full(self._system.size + self._system.counters, np.inf)
         floors[system.spreaders] = VANISHED
-        self._shared = {"times": np.array([-np.inf, *times, np.inf]), "floors": floors, "sample_fixed": sample.fixed}
-        self._feeder_for = functools.lru_cache(maxsize=1)(lambda bounds: self._feeder(np.frombuffer(bounds)))
+        self._shared = {
+            "times": np.array([-np.inf, *times, np.inf]),
+            "boundaries": np.append(boundaries, np.inf),
+            "floors": floors,
+            "sample_fixed": sample.fixed,
+        }
+        self._last_feeder: tuple[list[bytes], Feeder | None] = [], None
 
     def __call__(self, run: Run, parameters: Mapping[str, Array]) -> Trajectory:
         """The run's feed for steps is not used: this one goes by stretch."""
-        control, span = self._control, self._times[-1] - self._times[0]
+        control = self._control
         parameters, stops, longest_step = control.timed(parameters)
-        bounds, step = self._by_stretch(stops, parameters)
-        settings = Settings(
-            rtol=self._rtol,
-            atol=control.atol(run.initial),
-            first_step=_FIRST_STEP * span,
-            longest_step=longest_step,
-            shortest_step=_SHORTEST_STEP * control.latest,
-            shortest_relative_step=control.shortest_relative_step,
-            inside=_INSIDE * control.latest,
-        )
+        stretches = control.stretches(stops, parameters)
+        bounds = namespace(stretches.edges).stack([stretches.edges[:-1], stretches.edges[1:]])
+        step, settings = self._feeder_for(stretches)(parameters), control.settings(run.initial, longest_step)
         feeds = run._replace(step=step).feeds
         arrays = (
             self._system.with_totals(run.initial),
@@ -61,32 +63,35 @@ class NativeAdaptive:
         )
         solve = self._operation if namespace(*arrays) is jnp else self._forward
         series, final, health = (result[0] for result in solve(*(array[None] for array in arrays)))
-        final, finished = final[: len(run.initial)], health[3] > 0
+        final, finished, chatters = final[: len(run.initial)], health[3] > 0, health[4] > 0
         if namespace(final) is np and not (finished and np.isfinite(final).all()):
             series = np.full(series.shape, np.nan)  # its later rows were never written
-        extremes = Health(health[0], health[1] * (self._times[1] - self._times[0]), health[2])
-        return Trajectory(series[:, :-1], control.tidied(final), extremes, finished, infected=series[:, -1])
+        extremes = Health(health[0], health[1] * (control.fixed_step or self._times[1] - self._times[0]), health[2])
+        return Trajectory(series[:, :-1], control.tidied(final), extremes, finished, chatters, infected=series[:, -1])
 
-    def _by_stretch(self, stops: Array, parameters: Mapping[str, Array]) -> tuple[Array, Feed]:
-        """The start and the end of each stretch, and the inputs that hold through it."""
-        start, end, xp = self._times[0], self._times[-1], namespace(stops)
-        inner = stops[(stops > start) & (stops < end)] if xp is np else xp.clip(stops, start, end)
-        edges = xp.concatenate([self._times[:1], inner, self._times[-1:]])
-        feeder = self._feeder_for(edges.tobytes()) if xp is np else self._feeder(jax.lax.stop_gradient(edges))
-        return xp.stack([edges[:-1], edges[1:]]), feeder(parameters)
+    def _feeder_for(self, stretches: Stretches) -> Feeder:
+        """Of the inputs that hold through each stretch."""
+        if namespace(*stretches) is not np:
+            return self._feeder(*jax.lax.stop_gradient(stretches))
+        key, (last_key, feeder) = [each.tobytes() for each in stretches], self._last_feeder
+        if feeder is None or key != last_key:
+            feeder = self._feeder(*stretches)
+            self._last_feeder = key, feeder
+        return feeder
 
-    def _feeder(self, edges: Array) -> Feeder:
-        return Feeder(self._system.step.inputs, Moments((edges[:-1] + edges[1:]) / 2))
+    def _feeder(self, edges: Array, owners: Array) -> Feeder:
+        due, step = self._control.occasions.flags(owners), self._control.fixed_step
+        return Feeder(self._system.step.inputs, Moments((edges[:-1] + edges[1:]) / 2, known=due, step=step))
 
     def _sizes(self, bounds: Array, most_steps: int) -> Sizes:
         stretches = bounds.shape[-1]
-        evaluations = len(tsit5.NODES) * (_USUAL_STEPS + stretches) + len(self._times)
+        evaluations = len(self._tableau.nodes) * (self._steps + stretches) + len(self._times)
         return Sizes(most_steps + stretches, len(self._times), _SEGMENT, evaluations, stretches)
 
     def _forward(self, *arrays: Array) -> Sequence[Array]:
-        shapes = (len(self._times), self._system.width), (self._system.size,), (4,)
+        shapes = (len(self._times), self._system.width), (self._system.size,), (VERDICTS,)
         sizes = self._sizes(arrays[1], self._control.most_steps)
-        return launch(self._system, adaptive_loops.FORWARD, self._shared, sizes, shapes, *arrays)
+        return launch(self._system, forward_loop(self._tableau), self._shared, sizes, shapes, *arrays)
 
     @functools.cached_property
     def _operation(self) -> Callable[..., Sequence[Array]]:
@@ -95,7 +100,7 @@ class NativeAdaptive:
 
         def reverse(arrays: Sequence[Array], by_results: Sequence[Array]) -> tuple[Array | None, ...]:
             shapes = [*(array.shape[1:] for array in arrays[:-2]), ()]
-            loop, sizes = adaptive_loops.REVERSE, self._sizes(arrays[1], most_steps)
+            loop, sizes = reverse_loop(self._tableau), self._sizes(arrays[1], most_steps)
             *found, finished = launch(self._system, loop, self._shared, sizes, shapes, *arrays, *by_results[:2])
             # The last two arrays, the feed that depends on time alone and the settings, have no gradient.
             return *(jnp.where(finished > 0, each.T, np.nan).T for each in found), None, None

@@ -106,6 +106,9 @@ class Flags:
     def __and__(self, other: Flags) -> Flags:
         return self._with("and", other._text())
 
+    def __or__(self, other: Flags) -> Flags:
+        return self._with("or", other._text())
+
     def __invert__(self) -> Flags:
         width = self.code.width
         return self._with("xor", "true" if width == 1 else f"<{', '.join(['i1 true'] * width)}>")

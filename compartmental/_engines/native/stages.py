@@ -15,7 +15,7 @@ from compartmental._engines.native.values import Sink
 
 POINTERS = (
     *(space.name for space in Space if space is not Space.ONE),
-    *("literals", "indices", "base", "out", "health", "by_constant", "by_varying"),
+    *("literals", "indices", "base", "out", "health", "by_constant", "by_varying", "by_time"),
 )
 
 
@@ -40,6 +40,7 @@ def write_step(module: Module, name: str, program: Program, skipped: np.ndarray 
     fastest, sign = Extreme(code, "ogt"), Extreme(code, "olt")
     sinks: dict[str, Sink] = {
         "change": advance,
+        "after": lambda row, value: code.store("%out", row, value),
         "exit": lambda row, value: fastest.show(value),
         "sign": lambda row, value: sign.show(value),
     }
@@ -51,19 +52,28 @@ def write_step(module: Module, name: str, program: Program, skipped: np.ndarray 
 
 def write_sample(module: Module, name: str, program: Program) -> int:
     code, _ = _function(module, name)
-    write_program(code, program, {"sampled": lambda row, value: code.store("%out", row, value)})
+    write_program(code, program, dict.fromkeys(program.results, lambda row, value: code.store("%out", row, value)))
     return program.temporaries
 
 
 def write_adjoint(
-    module: Module, name: str, staged: Staged, result: str, states: int, skipped: np.ndarray = NO_ROWS
+    module: Module,
+    name: str,
+    staged: Staged,
+    result: str,
+    states: int,
+    skipped: np.ndarray = NO_ROWS,
+    by_time: bool = False,
 ) -> int:
-    """It adds `weight` times the sensitivities to the inputs onto `by_constant` and `by_varying`."""
+    """It adds `weight` times the sensitivities to the inputs onto `by_constant` and `by_varying`.
+
+    With `by_time`, it writes the sensitivity to the time there.
+    """
     sizes = {
         Space.STATE: states,
         **{space: staged.inputs.sizes[space] for space in (Space.CONSTANT, Space.BY_TIME_AND_RUN)},
     }
-    program = adjoint(staged.program, result, sizes)
+    program = adjoint(staged.program, result, sizes | ({Space.BY_TIME: 1} if by_time else {}))
     code, advance = _function(module, name)
 
     def onto(pointer: str) -> Sink:
@@ -73,5 +83,6 @@ def write_adjoint(
         return add
 
     sinks = {"STATE": advance, "CONSTANT": onto("%by_constant"), "BY_TIME_AND_RUN": onto("%by_varying")}
+    sinks["BY_TIME"] = lambda row, value: code.store("%by_time", row, value)
     write_program(code, program, sinks, skipped)
     return program.temporaries

@@ -1,36 +1,23 @@
-"""Adaptive steps, in which each lane has its own time, length of step, stretch and next output."""
+"""Steps in which each lane has its own time, length of step, stretch and next output."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from compartmental._compile.program import Space
 from compartmental._compile.step import Stepped
-from compartmental._engines.native import tsit5
+from compartmental._engines.control import FORCED_ERROR, LEAST_CHANGE, MOST_CHANGE, SAFETY, Settings
 from compartmental._engines.native.block import Block, Loop
 from compartmental._engines.native.code import Extreme, Int, Module, number
 from compartmental._engines.native.reals import Flags, Real, Reals, Variable, text_of, weighted_sum
+from compartmental._engines.tableau import Tableau
 
 ONE = number(1)
 
-_SAFETY, _LEAST_CHANGE, _MOST_CHANGE = 0.9, 0.1, 10.0
 _REACH = 1.01  # a step is lengthened so much to end on a stop
-_FORCED_ERROR = 1e4  # in tolerances: what the shortest step may leave, as it crosses a switch
 _MEMORY = 0.97  # a counter's error is weighed against its total over the last thirty steps or so
 _HUGE = 1e30
 # Of step x rate out of a compartment. What is at rest has no error to limit the step, yet it has a gradient. That of
 # an infection which nobody has can grow many times faster than people would leave it.
 _MOST_EXIT, MOST_EXIT_UNSEEDED = 0.5, 0.02
-
-
-class Settings(NamedTuple):
-    """Of one run: numbers going in, and `Real`s in the kernel. All but the tolerances are lengths of time."""
-
-    rtol: Any
-    atol: Any
-    first_step: Any
-    longest_step: Any
-    shortest_step: Any
-    shortest_relative_step: Any  # in a shorter one, no compartment is held to `rtol` alone
-    inside: Any  # how far inside its stretch a step is evaluated, so that a jump at its end is not seen early
 
 
 class Step(NamedTuple):
@@ -92,9 +79,9 @@ def further(block: Block, rows: list[str], doubles: list[Int]) -> list[str]:
 
 
 class Stepper(Block):
-    """`state`, `time`, `next_length`, `stretch` and `running` are all that a run needs to go on.
+    """The `state` and the `variables` are all that a run needs to go on.
 
-    Steps `for_gradients` are also limited by the rates out of compartments.
+    Adaptive steps `for_gradients` are also limited by the rates out of compartments. Fixed ones end on "boundaries".
     """
 
     def __init__(
@@ -102,12 +89,13 @@ class Stepper(Block):
     ) -> None:
         super().__init__(module, system, loop, temporaries)
         code, self._for_gradients = self.code, for_gradients
+        self.tableau: Tableau = loop.options[0]  # type: ignore[assignment]
         own_settings = self.rows("settings", len(Settings._fields))
         self.settings = Settings(*(self.lane_values(own_settings, place) for place in range(len(Settings._fields))))
         self.step = LaneFeed(self, "step", self.size["stretches"], fixed_by_run=True)
         self.sample = LaneFeed(self, "sample", self.size["outputs"], fixed_by_run=False)
         self.state, self.stage, self.zeros, self._floors = (self.array(self.length) for _ in range(4))
-        self.slopes = [self.array(self.length) for _ in tsit5.NODES]
+        self.slopes = [self.array(self.length) for _ in self.tableau.nodes]
         self.watched = Reals(code, self.health)
         self.stretches, self.outputs = self.real_size("stretches"), self.real_size("outputs")
         self.bounds = self.rows("bounds", self.size["stretches"] * 2)
@@ -120,6 +108,7 @@ class Stepper(Block):
         self.next_length = Variable(code, self.settings.first_step)
         self.stretch, self.running, self.loaded = Variable(code), Variable(code, 1.0), Variable(code, -1.0)
         self.stretch_start, self.stretch_end, self._exit = Variable(code), Variable(code), Variable(code)
+        self.variables = [self.time, self.next_length, self.stretch, self.running]
 
     def array(self, count: int) -> Reals:
         return Reals(self.code, self.allocate(count))
@@ -158,32 +147,43 @@ class Stepper(Block):
 
     def attempt(self) -> Step:
         """It leaves the state at the end of the step in `stage`, and what was `watched` there."""
-        code, settings, start = self.code, self.settings, self.time.value
-        with code.when(self.stretch.value.differs_from(self.loaded.value).any()):
+        with self.code.when(self.stretch.value.differs_from(self.loaded.value).any()):
             self.enter(self.stretch.value)
-            self._evaluate(0, self.state, start)
-            self._exit.set(self.watched[0])
-        wanted = self.next_length.value.at_most(settings.longest_step)
+            self.set_out()
+        return self.adaptive_step(self.next_length.value.at_most(self.settings.longest_step))
+
+    def set_out(self) -> None:
+        self.evaluate(0, self.state, self.time.value)
+        self._exit.set(self.watched[0])
+
+    def adaptive_step(self, wanted: Real) -> Step:
+        settings, start = self.settings, self.time.value
         if self._for_gradients:
             most_exit = self._is_unseeded().pick(MOST_EXIT_UNSEEDED, _MOST_EXIT)
             wanted = (most_exit / self._exit.value).at_most(wanted)
         running = self.running.value > 0
         lands = start.plus(wanted, _REACH) >= self.stretch_end.value
         end = running.pick(lands.pick(self.stretch_end.value, start + wanted), start)
-        length, last = end - start, len(tsit5.NODES) - 1
-        for stage in range(1, last + 1):
-            weights = [length * weight for weight in tsit5.STAGES[stage]]
-            self.moved(self.stage, self.state, weights, self.slopes, self.length if stage == last else self.system.size)
-            self._evaluate(stage, self.stage, end if stage == last else start.plus(length, tsit5.NODES[stage]))
+        length = self.take_stages(start, end)
         error, is_shortest = self._worst_error(length), wanted <= settings.shortest_step
-        accepted = running & (error <= is_shortest.pick(_FORCED_ERROR, 1.0))
+        accepted = running & (error <= is_shortest.pick(FORCED_ERROR, 1.0))
         self.running.set(0.0, where=is_shortest & ~accepted)
         # The error goes as the fifth power of the step. Roots give nearly the fifth root, far sooner than a power.
         eighth_root = error.sqrt().sqrt().sqrt()
-        change = (_SAFETY / (eighth_root * eighth_root.sqrt())).at_most(_MOST_CHANGE).at_least(_LEAST_CHANGE)
+        change = (SAFETY / (eighth_root * eighth_root.sqrt())).at_most(MOST_CHANGE).at_least(LEAST_CHANGE)
         least = (accepted & lands).pick(wanted, settings.shortest_step)
         self.next_length.set((length * change).at_least(least))
         return Step(start, end, length, accepted, accepted & lands)
+
+    def take_stages(self, start: Real, end: Real) -> Real:
+        """Returns the length."""
+        length, nodes = end - start, self.tableau.nodes
+        for stage, node in enumerate(nodes[1:], start=1):
+            is_last = stage == len(nodes) - 1
+            weights = [length * weight for weight in self.tableau.stages[stage]]
+            self.moved(self.stage, self.state, weights, self.slopes, self.length if is_last else self.system.size)
+            self.evaluate(stage, self.stage, end if is_last else start.plus(length, node))
+        return length
 
     def advance(self, step: Step) -> None:
         size, first, last = self.system.size, self.slopes[0], self.slopes[-1]
@@ -201,21 +201,22 @@ class Stepper(Block):
         """Of the slopes, in the change from the start of a step to some time within it."""
         way = (chosen & (step.length > 0)).pick((time - step.start) / step.length, 0.0)
         powers = [way * step.length]
-        for _ in tsit5.BETWEEN[0][1:]:
+        for _ in self.tableau.between[0][1:]:
             powers.append(powers[-1] * way)
-        return [weighted_sum(polynomial, powers) for polynomial in tsit5.BETWEEN]
+        return [weighted_sum(polynomial, powers) for polynomial in self.tableau.between]
 
     def interpolate(self, out: Reals, state: Reals, weights: list[Real], slopes: list[Reals]) -> None:
         """A compartment may end up below 0 within the tolerance, and counts as empty. By more, the run fails."""
-        people = self.system.people
+        people = self.system.people if self.tableau.error else 0
         for start, stop in ((0, people), (people, self.system.size)):
             for row in self.code.sweep(start, stop):
                 value = state[row] + weighted_sum(weights, (slope[row] for slope in slopes))
                 out[row] = (value < 0).pick(0.0, value) if start < people else value
 
-    def _evaluate(self, stage: int, state: Reals, time: Real) -> None:
+    def evaluate(self, stage: int, state: Reals, time: Real) -> None:
         self.tell_time(time)
-        self.fill(self.health, 2)
+        if self.tableau.error or stage <= 1:  # a fixed step answers for all its stages
+            self.fill(self.health, 2)
         pointers = {"STATE": state.pointer, "base": self.zeros.pointer, "out": self.slopes[stage].pointer}
         self.call("step", ONE, ONE, **pointers, **self.step.pointers)
 
@@ -230,7 +231,7 @@ class Stepper(Block):
         """In tolerances. Each compartment must meet them, however many empty ones there are."""
         code, settings, worst = self.code, self.settings, Extreme(self.code, "ogt")
         lowest_followed = (length > settings.shortest_relative_step).pick(0.0, float("inf"))
-        weights = [length * weight for weight in tsit5.ERROR]
+        weights = [length * weight for weight in self.tableau.error]
         for row in code.sweep(0, self.length):
             before, after = abs(self.state[row]), abs(self.stage[row])
             is_followed = before > self._floors[row].at_least(lowest_followed)
