@@ -1,7 +1,7 @@
 """A serosurvey fitted from equilibrium, and after a burn-in: `python -m benchmarks.mumps FILE`.
 
 FILE is MUMPSUK.dat of the R package serosv: mumps antibodies by age in the UK (Morgan-Capner, Wright, Miller and
-Miller, BMJ 1988;297:770). The model is our own, and simple.
+Miller, BMJ 1988;297:770). The model and its durations are illustrative.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from numpyro import distributions as dist
 
 import compartmental as cm
 
-_EDGES = [0, 1, 2, 3, 4, 5, 6, 8, 10, 15, 25, 45]
+_EDGES = list(range(46))  # the survey's own years of age
 _BURN_IN = 150  # years
 
 
@@ -32,12 +32,14 @@ def model() -> cm.Model:
     )
     compartments = [
         cm.Compartment("S", initial=5e6),
+        cm.Compartment("E"),
         cm.Compartment("I", initial=1e4, infectiousness=1),
         cm.Compartment("R", initial=5e7),
     ]
     flows = [
-        cm.Infection("infection", "S", "I", cm.Parameter("contacts") / cm.days(19)),
-        cm.Transition("recovery", "I", "R", mean_days=19),
+        cm.Infection("infection", "S", "E", cm.Parameter("contacts") / cm.days(7)),
+        cm.Transition("onset", "E", "I", mean_days=12),
+        cm.Transition("recovery", "I", "R", mean_days=7),
         cm.Death("death", rate=1 / cm.years(30)),
         cm.Birth("birth", "S", replacing="death"),
     ]
@@ -75,9 +77,7 @@ def main() -> None:
         fit = cm.calibrate(problem(file, from_equilibrium), progress=False)
         costs.append(time.process_time() - started)
         summaries.append(fit.summary())
-        print(
-            f"{costs[-1]:.0f} CPU s, {fit.evaluations:,} gradients, {fit.run_options['solver']}, converged: {fit.converged}"
-        )
+        print(f"{costs[-1]:.0f} CPU s, {fit.evaluations:,} gradients, {fit.run_options['solver']}")
         print(summaries[-1], *fit.warnings, sep="\n", flush=True)
     gap = ((summaries[0]["mean"] - summaries[1]["mean"]) / summaries[1]["sd"]).abs().max()
     print(f"From equilibrium is {costs[1] / costs[0]:.1f} times cheaper. The means differ by up to {gap:.2f} sd.")

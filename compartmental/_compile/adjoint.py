@@ -47,12 +47,12 @@ def adjoint(program: Program, result: str, sizes: Mapping[Space, int]) -> Progra
             through_sums(layer, sensitivity)
         elif isinstance(layer, Map):
             value = Scaled.of(registers(Space.TEMPORARY, first + np.arange(layer.size)))
-            for operand, slope in zip(layer.operands, _slopes(builder, layer, value), strict=False):
+            for operand, slope in zip(layer.operands, slopes_of(builder, layer, value), strict=False):
                 contribute(operand, sensitivity, slope)
     return builder.finish({space.name: terms(size, *gathered(space.name)) for space, size in sizes.items()})
 
 
-def _slopes(builder: Builder, layer: Map, value: Scaled) -> tuple[Scaled, ...]:
+def slopes_of(builder: Builder, layer: Map, value: Scaled) -> tuple[Scaled, ...]:
     """The derivative by each operand. At a tie, minimum and maximum share it equally, as in JAX."""
     x, *rest = map(Scaled.of, layer.operands)
     one, rows = Scaled.number(np.ones(layer.size)), np.tile(np.arange(layer.size), 2)

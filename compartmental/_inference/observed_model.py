@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.compiling import compiled_roughly
-from compartmental._base.errors import InputError
+from compartmental._base.errors import InputError, SolveError
 from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import Binding, latest, moments_of, time_positions
 from compartmental._observation.limit import Limit, excess
@@ -18,17 +18,18 @@ from compartmental._observation.targets import Target
 from compartmental._run.automatic import coarsest
 from compartmental._run.batch import run_batch, step_too_long
 from compartmental._run.compiler import Compiler
+from compartmental._run.equilibrium import initial_state
 from compartmental._run.job import Job, check_options, plan
 from compartmental._run.parameters import Draws, read_draws
 from compartmental._run.result import arrays_of, ending_of
 from compartmental._run.saving import adds_up, measures_of
-from compartmental._run.simulator import Simulator, job_of
+from compartmental._run.simulator import Simulator, job_of, solve_for_likelihood
 from compartmental._run.status import Status
 
 Values = Mapping[str, Any]
 
 _OPTIONS = ("start", "end", "every", "solver", "engine", "times", "after")
-_PILOT_DRAWS = 8
+_PILOT_DRAWS, _EQUILIBRIA_CHECKED = 8, 64
 
 
 class Expected(NamedTuple):
@@ -76,7 +77,7 @@ class ObservedModel:
     def expected(self, values: Values) -> Expected:
         """A JAX function of all the problem's parameters."""
         own = {name: value for name, value in values.items() if name in self.simulator.parameters}
-        return self._pick(*self.simulator.solve(own))
+        return self._pick(*solve_for_likelihood(self.simulator, own))
 
     def expected_in_draws(self, draws: Values) -> Expected:
         result = run_batch(replace(self.job, outputs=self._outputs), _own_draws(self.job, draws), quiet=True)
@@ -88,6 +89,7 @@ class ObservedModel:
         draws, found = _own_draws(self.job, posterior), []
         if fault := step_too_long(self.job, draws):
             found.append(f"The solver's step is too long for the posterior: {fault}")
+        found += self._lacking_equilibria(draws)
         runs = [self.simulator.solve(values).outputs for values in draws.spread(_PILOT_DRAWS)]
         for name, binding in self.bindings.items():
             largest = np.max([binding.expected(run[binding.target.output]) for run in runs], axis=0)
@@ -98,6 +100,17 @@ class ObservedModel:
                     "them out."
                 )
         return tuple(found)
+
+    def _lacking_equilibria(self, draws: Draws) -> list[str]:
+        if not self.job.compiler.declaration.starts_at_equilibrium or self.job.after is not None:
+            return []
+        tried, reasons = draws.spread(_EQUILIBRIA_CHECKED), []
+        for values in tried:
+            try:
+                initial_state(self.job.system, self.job.period.start, values, must_exist=True)
+            except SolveError as error:
+                reasons.append(error)
+        return [f"The fit is wrong: in {len(reasons)} of {len(tried)} draws, {reason}" for reason in reasons[:1]]
 
     def _pick(self, outputs: Values, status: jax.Array) -> Expected:
         by_target = {name: each.expected(outputs[each.target.output]) for name, each in self.bindings.items()}

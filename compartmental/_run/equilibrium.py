@@ -1,9 +1,9 @@
 """The stable steady state of a model's starting rates.
 
-Implicit steps of growing length lead to it (pseudo-transient continuation: Kelley and Keyes 1998). They keep whatever
-the flows conserve. A slight pull back to a start with much infection moves any unstable disease-free state to below 0,
-where no step may go. Newton's method then removes the pull, and its last steps give the gradient, by the implicit
-function theorem.
+Newton's method finds it, from a start at which nearly everybody is infected. A slight pull back to that start keeps
+whatever the flows conserve, and moves any unstable disease-free state to below 0, where no step may go. If that fails,
+implicit steps of growing length take over (pseudo-transient continuation: Kelley and Keyes 1998). Further steps remove
+the pull, and the last give the gradient, by the implicit function theorem.
 """
 
 import enum
@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from compartmental._base.arrays import Array, namespace
 from compartmental._base.compiling import compiled
@@ -26,17 +25,19 @@ from compartmental._compile.layout import NONE
 from compartmental._compile.lower import System, flow_program
 from compartmental._declare.expressions import Moments
 from compartmental._declare.flows import Infection
+from compartmental._engines.implicit import Implicit, Solve
 from compartmental._engines.vectorised import Vectorised
 
 Values = Mapping[str, Array]
 _Change = Callable[[Array], Array]
 
 _MOST_COMPARTMENTS = 3_000
-_SEEDED = 0.01  # the share of those at risk who are infected where the search starts
+_SEEDED = 0.99  # the share of those at risk who are infected where the search starts
+_LEAST_KEPT = 0.01  # of a compartment, in one of Newton's steps
 # Lengths of time, in units of that of the fastest rate.
-_FIRST_STEP, _PULL, _NEWTONS_STEP, _TRIAL = 10.0, 1e7, 1e8, 100.0
-_GROWTH, _MOST_STEPS, _MOST_SQUARINGS = 5.0, 400, 26
-_ROUGHLY, _CLOSELY = 1e-2, 1e-5  # relative changes; the steps for the gradient come after
+_FIRST_STEP, _PULL, _NEWTONS_STEP, _TRIAL = 1.0, 1e7, 1e8, 100.0
+_GROWTH, _MOST_BY_NEWTON, _MOST_STEPS, _MOST_SQUARINGS = 5.0, 30, 400, 26
+_ROUGHLY, _CLOSELY = 1e-2, 1e-4  # relative changes; the steps for the gradient come after
 _NEGLIGIBLE = 1e-13  # as a share of the population
 
 
@@ -58,14 +59,19 @@ _REASONS = {
 }
 
 
-def initial_state(system: System, time: float, parameters: Values, must_exist: bool = False) -> Array:
-    """The declared one, or the equilibrium. Where there is none it is NaN, unless it `must_exist`."""
+def initial_state(
+    system: System, time: float, parameters: Values, must_exist: bool = False, seeks_cycles: bool = True
+) -> Array:
+    """The declared one, or the equilibrium. Where there is none it is NaN, unless it `must_exist`.
+
+    Showing that no cycle grows around it costs far more than finding it, so a likelihood leaves that to a later check.
+    """
     declared = system.start(parameters)
     if not system.graph.layout.declaration.starts_at_equilibrium:
         return declared
     equilibrium = _equilibrium_of(system, time)
     if namespace(*parameters.values()) is jnp:
-        return equilibrium.traced(declared, dict(parameters))[0]
+        return equilibrium.traced(declared, dict(parameters), seeks_cycles)[0]
     with jax.core.eval_context():
         state, found = map(np.asarray, equilibrium.of_numbers(declared, dict(parameters)))
     if must_exist and found:
@@ -75,8 +81,9 @@ def initial_state(system: System, time: float, parameters: Values, must_exist: b
 
 class _Search(NamedTuple):
     people: Array
-    step: Array
-    is_pulled: Array
+    anchor: Array  # to which it is pulled: the start, and then where that led
+    step: Array  # infinite for Newton's method
+    is_rough: Array
     steps: Array
     has_settled: Array
 
@@ -87,7 +94,7 @@ class _Equilibrium:
         self._size, self._memory = layout.size, np.zeros(system.memory.size)
         check_size(layout.size, _MOST_COMPARTMENTS, "compartments for an equilibrium", "Use a burn-in, and `after`.")
         flows, source, destination = flow_program(system)
-        self._step, self._flows = Vectorised(system.step.program), Vectorised(flows.program)
+        self._implicit, self._flows = Implicit(system), Vectorised(flows.program)
         self._feeders = [Feeder(each.inputs, Moments(np.array([time]))) for each in (system.step, flows)]
         edges = system.graph.edges
         infects = np.repeat([isinstance(e.flow, Infection) for e in edges], [e.stages * len(e.source) for e in edges])
@@ -95,44 +102,38 @@ class _Equilibrium:
         self._at_risk, self._entered = source[self._infections], destination[self._infections]
         self._carries = np.isin(np.arange(layout.size), np.union1d(self._entered, system.infectious))
         self._moves = ~_only_counts(system, source, destination)
-        self.traced, self.of_numbers = jax.jit(self._find), compiled(self._find)
+        self.of_numbers, self.traced = compiled(self._find), jax.jit(self._find, static_argnums=2)
 
-    def _find(self, declared: Array, parameters: Values) -> tuple[Array, Array]:
-        feed, flow_feed = (feeder(parameters).at(0) for feeder in self._feeders)
-        declared = declared[: self._size]
-        fixed, fixed_feed, flow_feed = stop_gradient((declared, feed, flow_feed))
-
-        def change(people: Array, feed: Array = fixed_feed) -> Array:
-            return self._step(jnp.concatenate([people, self._memory]), feed)["change"][: self._size] * self._moves
-
+    def _find(self, declared: Array, parameters: Values, seeks_cycles: bool = True) -> tuple[Array, Array]:
+        live_feed, flow_feed = (feeder(parameters).at(0) for feeder in self._feeders)
+        declared, implicit = jnp.asarray(declared[: self._size]), self._implicit
+        fixed, feed, flow_feed = stop_gradient((declared, live_feed, flow_feed))
+        change = functools.partial(implicit.change, feed=feed)
         used = self._in_use(change, fixed)
         anywhere = jnp.where(used, self._typical(fixed), fixed)
-        infections = self._flows(jnp.concatenate([anywhere, self._memory]), flow_feed)["flows"][self._infections]
-
-        def slopes(people: Array) -> Array:
-            return jnp.where(used & used[:, None], jax.jacfwd(change)(people), 0.0)
-
-        pace = jnp.abs(jnp.diag(slopes(anywhere))).max()
+        elsewhere = implicit.results(anywhere, feed)
+        pace = jnp.max(jnp.asarray(elsewhere["exit"]), initial=0.0)
         pace = jnp.where(pace > 0, pace, 1.0)
-        search = _settled(lambda people: change(people) * used, slopes, self._seeded(fixed, infections), pace)
-        population = jnp.where(used, search.people, 0.0).sum()
+        infections = self._flows(jnp.concatenate([anywhere, self._memory]), flow_feed)["flows"][self._infections]
+        search = _settled(
+            change, lambda x, shift: implicit.solver(x, feed, used, shift), self._seeded(fixed, infections), pace
+        )
+        population = (search.people * used).sum()
         steady = jnp.where(search.people > _NEGLIGIBLE * population, search.people, 0.0)
-        at_rest = slopes(steady)
-        is_stable, kept = _in_the_end(at_rest / pace)
-        # What a disturbance leaves for good must be a total that no flow changes.
-        elsewhere = change(anywhere) * used
-        verdicts = {
-            Found.EMPTY: (population <= 1e-9 * jnp.where(used, fixed, 0.0).sum()),
-            Found.NONE: ~search.has_settled | (jnp.where(used, 0.0, change(steady)) != 0).any(),
-            Found.UNSTABLE: ~is_stable,
-            Found.MANY: jnp.abs(kept @ elsewhere).max() > 1e-5 * pace * self._typical(fixed).max(),
-        }
-        found = jnp.select(list(verdicts.values()), list(map(int, verdicts)), int(Found.STEADY))
 
-        factors = lu_factor(np.eye(self._size) * pace / _NEWTONS_STEP - at_rest)
-        people = steady + (declared - fixed)
-        people, _ = jax.lax.scan(lambda x, _: (x + lu_solve(factors, change(x, feed) * used), None), people, length=3)
+        shift = pace / _NEWTONS_STEP
+        solve = implicit.solver(steady, feed, used, shift)
+        people = _thrice(lambda people: people + solve(implicit.change(people, live_feed)), steady + (declared - fixed))
         people = jnp.where(self._moves, jnp.where(steady > 0, jnp.maximum(people, 0.0), 0.0), declared)
+        # What a disturbance leaves for good must be a total that no flow changes.
+        lasting = _thrice(lambda move: shift * solve(move), jnp.asarray(elsewhere["change"][: self._size]) / pace)
+        verdicts = {
+            Found.EMPTY: population <= 1e-9 * (fixed * used).sum(),
+            Found.NONE: ~search.has_settled | (jnp.where(self._moves & ~used, change(steady), 0.0) != 0).any(),
+            Found.MANY: ~(jnp.abs(lasting).max() <= 1e-5 * anywhere.max()),
+            Found.UNSTABLE: seeks_cycles and ~_comes_to_rest(implicit.dense(steady, feed, used) / pace),
+        }
+        found = jnp.select(list(map(jnp.asarray, verdicts.values())), list(map(int, verdicts)), int(Found.STEADY))
         return jnp.concatenate([jnp.where(found == Found.STEADY, people, np.nan), self._memory]), found
 
     def _typical(self, declared: Array) -> Array:
@@ -145,7 +146,7 @@ class _Equilibrium:
         is_unseeded = ~((declared > 0) & self._carries).any()
 
         def spread(both: tuple[Array, Array]) -> tuple[Array, Array]:
-            used = both[0] | (change(jnp.where(both[0], self._typical(declared), declared)) > 0)
+            used = both[0] | (self._moves & (change(jnp.where(both[0], self._typical(declared), declared)) > 0))
             return used, (used != both[0]).any()
 
         first = ((declared > 0) | (is_unseeded & self._carries)) & self._moves
@@ -173,26 +174,33 @@ def _only_counts(system: System, source: np.ndarray, destination: np.ndarray) ->
     return is_own & np.isin(population[:-1], np.setdiff1d(entered[left != entered], taking_part))
 
 
-def _settled(change: _Change, slopes: _Change, start: Array, pace: Array) -> _Search:
-    def one(search: _Search) -> _Search:
-        people, pull = search.people, search.is_pulled * pace / _PULL
-        system = np.eye(len(people)) * (pace / search.step + pull) - slopes(people)
-        move = jnp.linalg.solve(system, change(people) + pull * (start - people))
-        least = _NEGLIGIBLE * jnp.maximum(people.sum(), start.sum())
-        is_taken = jnp.isfinite(move).all() & ((people + move > -least).all() | ~search.is_pulled)
-        tolerance = jnp.where(search.is_pulled, _ROUGHLY, _CLOSELY)
-        is_still = is_taken & (search.step >= _PULL) & (jnp.abs(move) <= tolerance * people + least).all()
-        growth = jnp.where(jnp.abs(move) <= 0.3 * people + least, _GROWTH**2, _GROWTH).min()
-        step = jnp.where(is_taken, jnp.minimum(search.step * growth, _NEWTONS_STEP), search.step / (1.3 * _GROWTH))
-        people = jnp.where(is_taken, jnp.maximum(people + move, 0.0), people)
-        return _Search(people, step, search.is_pulled & ~is_still, search.steps + 1, is_still & ~search.is_pulled)
+def _thrice(function: _Change, first: Array) -> Array:
+    return jax.lax.scan(lambda value, _: (function(value), None), first, length=3)[0]
 
-    first = jax.tree.map(jnp.asarray, _Search(start, _FIRST_STEP, True, 0, False))
+
+def _settled(change: _Change, solver: Callable[[Array, Array], Solve], start: Array, pace: Array) -> _Search:
+    def one(search: _Search) -> _Search:
+        people, anchor, step, is_rough, steps, _ = search
+        pull, least = pace / _PULL, _NEGLIGIBLE * jnp.maximum(people.sum(), start.sum())
+        move = solver(people, pace / step + pull)(change(people) + pull * (anchor - people))
+        is_newtons = step == np.inf
+        is_taken = jnp.isfinite(move).all() & (is_newtons | (people + move > -least).all())
+        is_small = (jnp.abs(move) <= jnp.where(is_rough, _ROUGHLY, _CLOSELY) * people + least).all()
+        is_still = is_taken & (step >= _PULL) & is_small
+        people = jnp.where(is_taken, jnp.maximum(people + move, is_newtons * _LEAST_KEPT * people), people)
+        step = jnp.where(is_still, np.inf, jnp.where(is_taken, step * _GROWTH, step / (1.3 * _GROWTH)))
+        # It has settled once the pull holds nothing away from where it would be.
+        has_settled = is_still & ~is_rough & (jnp.abs(people - anchor) <= _ROUGHLY * people + least).all()
+        starts_again = is_rough & ~is_still & (steps == _MOST_BY_NEWTON)
+        people, step = jnp.where(starts_again, start, people), jnp.where(starts_again, _FIRST_STEP, step)
+        return _Search(people, jnp.where(is_still, people, anchor), step, is_rough & ~is_still, steps + 1, has_settled)
+
+    first = jax.tree.map(jnp.asarray, _Search(start, start, np.inf, True, 0, False))
     return jax.lax.while_loop(lambda search: ~search.has_settled & (search.steps < _MOST_STEPS), one, first)
 
 
-def _in_the_end(slopes: Array) -> tuple[Array, Array]:
-    """Whether every small disturbance comes to rest, and the matrix that gives what is then left of it.
+def _comes_to_rest(slopes: Array) -> Array:
+    """Whether every small disturbance does.
 
     The trapezoid rule grows just where the equations do, and squaring its step takes far less work than eigenvalues.
     """
@@ -206,5 +214,4 @@ def _in_the_end(slopes: Array) -> tuple[Array, Array]:
         return (carry[1] > 1e-7) & (carry[2] < _MOST_SQUARINGS)
 
     first = 2 * jnp.linalg.inv(same - _TRIAL * slopes) - same
-    kept, change, _ = jax.lax.while_loop(goes_on, square, (first, 1.0, 0))
-    return change <= 1e-5, kept
+    return jax.lax.while_loop(goes_on, square, (first, 1.0, 0))[1] <= 1e-5

@@ -146,7 +146,7 @@ class Runner(BaseRunner):
             for each in (self._step, self._sample)
         )
         self._integrate, self._rows_after = self._make_engine(), functools.lru_cache(maxsize=2)(self._solve_rows)
-        self.solve_traced = jax.jit(self.solve, static_argnums=1)
+        self.solve_traced = jax.jit(self.solve, static_argnums=(1, 2))
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -156,9 +156,10 @@ class Runner(BaseRunner):
             return Grid.over(self.period.with_start, stops, RK4(self.period.span / _STEPS_RETRACED))
         return Grid.over(self.saved_times, stops, self.solver)
 
-    def solve(self, parameters: Values, after: Ending | None = None) -> Solution:
+    def solve(self, parameters: Values, after: Ending | None = None, seeks_cycles: bool = True) -> Solution:
+        """`seeks_cycles` is for a start at equilibrium."""
         watched = with_gradients_watched(parameters, self.system, self.timing, self._locates)
-        solution, attempt = self._solve(watched, after)
+        solution, attempt = self._solve(watched, after, seeks_cycles)
         if isinstance(attempt.trajectory.final, np.ndarray):
             attempt.warn_of_doubts()
         elif self._locates and self.system.may_chatter and not isinstance(self.solver, Adaptive):
@@ -196,13 +197,15 @@ class Runner(BaseRunner):
 
         return compiled(jax.vmap(solve_row))
 
-    def _run(self, parameters: Values, after: Ending | None) -> Run:
-        system = self.system
-        start = initial_state(system, self.period.start, parameters) if after is None else after.state_for(system)
+    def _run(self, parameters: Values, after: Ending | None, seeks_cycles: bool = True) -> Run:
+        if after is None:
+            start = initial_state(self.system, self.period.start, parameters, seeks_cycles=seeks_cycles)
+        else:
+            start = after.state_for(self.system)
         return Run(start, self._step(parameters), self._sample(parameters))
 
-    def _solve(self, parameters: Values, after: Ending | None) -> tuple[Solution, Attempt]:
-        run = self._run(parameters, after)
+    def _solve(self, parameters: Values, after: Ending | None, seeks_cycles: bool = True) -> tuple[Solution, Attempt]:
+        run = self._run(parameters, after, seeks_cycles)
         attempt = self._attempt(parameters, run, self._is_valid(parameters, run), after)
         outputs, _ = attempt.outputs()
         failed = attempt.status != Status.OK

@@ -79,3 +79,9 @@ class Simulator:
 def job_of(simulator: Simulator) -> Job:
     """For the layers above."""
     return simulator._job
+
+
+def solve_for_likelihood(simulator: Simulator, parameters: Mapping[str, Any]) -> Solution:
+    """As `solve`, without looking for cycles around a start at equilibrium."""
+    values, runner = read_parameters(simulator._declared, parameters), simulator._runner
+    return (runner.solve_traced if is_traced(values) else runner.solve)(values, simulator._job.one_ending(), False)

@@ -74,6 +74,12 @@ def test_it_is_where_a_long_run_ends_and_an_absent_strain_stays_away():
     assert (start["D"][0] == 0).all()
 
 
+def test_an_infection_written_as_a_jax_function_has_one_too():
+    force = cm.apply(lambda ill, people: 1.2 * ill / people, cm.compartment("I"), cm.population())
+    run = sir(rate=0).add(cm.Transition("by_hand", "S", "I", force)).run(end=1, solver=cm.Euler())
+    assert [run[name][0].item() for name in "SIR"] == pytest.approx(endemic(1.2).tolist(), rel=1e-6)
+
+
 def cycling():
     """Immunity of nearly fixed length gives lasting waves (Hethcote, Stech and van den Driessche 1981)."""
     compartments = [
