@@ -8,7 +8,8 @@ from scipy.integrate import quad
 from scipy.special import sici
 
 import compartmental as cm
-from compartmental._engines.native import layers, tsit5
+from compartmental._engines.native import layers
+from compartmental._engines.tableau import TSIT5
 from tests.core.small import arrivals, assert_near, by_scipy, decay, sir, sir_change, stacked
 from tests.random_models import END, random_model
 
@@ -18,15 +19,15 @@ T, P = cm.time, cm.Parameter("p")
 
 
 def test_the_method_meets_the_conditions_of_its_orders():
-    nodes, stages = np.array(tsit5.NODES), np.array([np.pad(row, (0, 7 - len(row))) for row in tsit5.STAGES])
+    nodes, stages = np.array(TSIT5.nodes), np.array([np.pad(row, (0, 7 - len(row))) for row in TSIT5.stages])
     trees = {1: [(nodes**0, 1)], 2: [(nodes, 2)], 3: [(nodes**2, 3), (stages @ nodes, 6)]}
     trees[4] = [(nodes**3, 4), (nodes * (stages @ nodes), 8), (stages @ nodes**2, 12), (stages @ stages @ nodes, 24)]
     np.testing.assert_allclose(stages.sum(axis=1), nodes, atol=1e-14)
     for order, conditions in trees.items():
         for values, density in conditions:
-            assert np.dot(tsit5.ERROR, values) == pytest.approx(0, abs=1e-14)
-            np.testing.assert_allclose(values @ tsit5.BETWEEN, np.eye(4)[order - 1] / density, atol=1e-13)
-    np.testing.assert_allclose(np.sum(tsit5.BETWEEN, axis=1), stages[-1], atol=1e-13)
+            assert np.dot(TSIT5.error, values) == pytest.approx(0, abs=1e-14)
+            np.testing.assert_allclose(values @ TSIT5.between, np.eye(4)[order - 1] / density, atol=1e-13)
+    np.testing.assert_allclose(np.sum(TSIT5.between, axis=1), stages[-1], atol=1e-13)
     assert stages[-1] @ nodes**4 == pytest.approx(1 / 5, abs=1e-14)
 
 
