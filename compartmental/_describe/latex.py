@@ -20,7 +20,7 @@ from compartmental._declare.expressions import (
 from compartmental._declare.rules import Earlier, Rule, Tally
 from compartmental._declare.schedules import Due
 from compartmental._declare.time_functions import Interpolation, Piecewise
-from compartmental._declare.totals import Total
+from compartmental._declare.totals import Moved, Total
 from compartmental._declare.units import Dates
 
 _GREEK = re.compile(
@@ -88,13 +88,29 @@ def call(name: str, args: Iterable[str]) -> str:
 
 def expression(value: Expression, total: Callable[[Total], Text], stand_in: StandIn) -> Text:
     """`value` has no values by stratum left in it. `total` writes a sum over people or flows."""
-    nodes = walk([value], lambda node: not isinstance(node, Total))
+    nodes = walk([value], lambda node: not isinstance(node, Total | Rule))
     if len(nodes) > _MOST_NODES:
         return stand_in(value, r"\text{an expression too long to show}"), ATOM
     texts: dict[Expression, Text] = {}
     for node in nodes:
-        texts[node] = total(node) if isinstance(node, Total) else _node(node, [texts[a] for a in node.args], stand_in)
+        if isinstance(node, Total | Rule):
+            texts[node] = total(node) if isinstance(node, Total) else _rule(node, total, stand_in)
+        else:
+            texts[node] = _node(node, [texts[arg] for arg in node.args], stand_in)
     return texts[value]
+
+
+def _rule(rule: Rule, total: Callable[[Total], Text], stand_in: StandIn) -> Text:
+    """The flows that it watches go by name, since their rates may depend on it."""
+
+    def named(each: Total) -> Text:
+        return (word(repr(each)), ATOM) if isinstance(each, Moved) else total(each)
+
+    on, until, lasting, *reviews = (expression(arg, named, stand_in)[0] for arg in rule.args)
+    parts = [rf"1 \text{{ from when }} {on}", *[rf"\text{{for }} {lasting}"] * rule.has_length]
+    parts += [rf"\text{{until }} {until}"] * rule.has_until + [r"\text{repeatedly}"] * rule.repeat
+    text = r" \\ &\quad ".join([*parts, *(rf"\text{{reviewed at }} t = {each}" for each in reviews)])
+    return stand_in(text, text), ATOM
 
 
 def _node(node: Expression, args: Sequence[Text], stand_in: StandIn) -> Text:
@@ -130,21 +146,15 @@ def _node(node: Expression, args: Sequence[Text], stand_in: StandIn) -> Text:
         case Call():
             own = stand_in(node.function, rf"\text{{the function }} {word(name_of(node.function))}")
             return rf"{own}\left({', '.join(bare)}\right)", ATOM
-        case Rule():
-            on, until, lasting, *reviews = bare
-            options = [rf"\text{{for }} {lasting}"] * node.has_length + [rf"\text{{until }} {until}"] * node.has_until
-            options += [r"\text{repeatedly}"] * node.repeat + [rf"\text{{reviewed at }} {each}" for each in reviews]
-            return call("triggered", [on, *options]), ATOM
         case Tally():
-            since = r"\text{last review}" if node.reviews is not None else r"\text{start}"
-            return rf"\left(\sum_{{{since}}}^{{t}} {held(args[0], PRODUCT)}\right)", ATOM
+            return (bare[0] if node.reviews is not None else call("cumulative", bare)), ATOM
         case Earlier():
             return call("at last review", bare[:1]), ATOM
         case Due():
             first, _, end = bare
             times = [
                 r"\text{start}" if node.args[0].shape == (0,) else first,
-                *[rf"+ n \, {held(args[1], ATOM)}"] * node.repeats,
+                *[f"+ {product([held(args[1], PRODUCT), 'n'])}"] * node.repeats,
             ]
             return " ".join([*times, *[f"< {end}"] * (end != r"\infty")]), SUM
     return word(repr(node)), ATOM

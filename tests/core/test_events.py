@@ -199,3 +199,15 @@ def test_a_share_that_only_a_run_takes_past_1_fails_that_run():
         cm.run_stochastic(model, {"p": 0.6}, end=2)
     with pytest.warns(cm.FailedRunsWarning):
         assert model.run_many({"p": [0.4, 0.6]}, end=2).status.tolist() == [0, cm.Status.NEGATIVE]
+
+
+def test_diagrams_equations_and_tables_show_events_and_rules():
+    rule = cm.triggered(cm.flow("death").rate() > 50, until=cm.compartment("S") < 5, repeat=True)
+    model = campaign_and_import().intervene(cm.Intervention("care", reduction=0.5, flows="death", when=rule))
+    assert "campaign (event)" in model.diagram().svg
+    assert "Switched by rules: intervention" in model.diagram().svg
+    latex = model.equations().latex
+    assert r"\mathrm{arrival} &: \text{just after } t = 3.5 \\[3pt]" + "\n" + r"\Delta S &= \mathrm{number}" in latex
+    assert r"\text{until } \left[S < 5\right]" in latex
+    assert model.flows("campaign")["kind"].tolist() == ["Event"]
+    assert "arrival: Event -> S, number number, at 3.5" in repr(model)
