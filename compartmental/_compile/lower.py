@@ -21,6 +21,7 @@ from compartmental._compile.rates import Comparing, Rates
 from compartmental._compile.start import Start
 from compartmental._compile.step import (
     Block,
+    Derivative,
     Staged,
     Stepped,
     Switching,
@@ -28,9 +29,7 @@ from compartmental._compile.step import (
     block_of,
     counts,
     stacked,
-    step_program,
     with_total,
-    with_totals_tracked,
 )
 from compartmental._compile.switching import switching_programs
 from compartmental._declare.checks import SHARES_TOLERANCE, blaming
@@ -100,7 +99,8 @@ class System:
     @cached_property
     def latched(self) -> Staged:
         """`step` for a solver that locates switches."""
-        return step_program(self.graph, self.rates(inputs=self.step.inputs, comparing=Comparing.BY_LATCH), self.counted)
+        rates = self.rates(inputs=self.step.inputs, comparing=Comparing.BY_LATCH)
+        return Derivative(self.graph, rates, self.counted).staged
 
     @cached_property
     def eras(self) -> Eras:
@@ -113,11 +113,11 @@ class System:
         if not self.switching and not self.step.inputs.of_time:
             return replace(self.stepped, sample=sample)
         rates = self.rates(by_stretch=True, comparing=Comparing.BY_LATCH)
-        step = step_program(graph, rates, self.counted)
+        derivative = Derivative(graph, rates, self.counted)
         if not self.switching:
-            return with_totals_tracked(graph, rates, self.counted, step, sample)
-        switching = switching_programs(graph, self.binder, self.memory, self.counted, step.inputs, by_stretch=True)
-        return Stepped(step, sample, graph.layout.size, self.size, switching=switching)
+            return derivative.with_totals(sample)
+        switching = switching_programs(graph, self.binder, self.memory, self.counted, rates.inputs, by_stretch=True)
+        return Stepped(derivative.staged, sample, graph.layout.size, self.size, switching=switching)
 
     @cached_property
     def switches(self) -> bool:
@@ -226,7 +226,7 @@ def lower(graph: Graph, calendar: Calendar, requested: Mapping[str, Expression])
     ends = np.cumsum([math.prod(node.shape) for node in (*counted, *sampled)]).tolist()
     sums = sample.builder.with_shared_parts(stacked(sampled.values()))
     sampling = Staged(sample.builder.finish({"sampled": sums}), sample.inputs)
-    plain = step_program(graph, step, counted)
+    derivative = Derivative(graph, step, counted)
     step.forces.check_all_used()
     has_instants = graph.events or memory.size
     return System(
@@ -234,10 +234,10 @@ def lower(graph: Graph, calendar: Calendar, requested: Mapping[str, Expression])
         calendar=calendar,
         memory=memory,
         start=Start(layout, binder, memory.size),
-        step=plain,
+        step=derivative.staged,
         sample=sampling,
-        stepped=with_totals_tracked(graph, step, counted, plain, sampling),
-        switching=switching_programs(graph, binder, memory, counted, plain.inputs) if has_instants else None,
+        stepped=derivative.with_totals(sampling),
+        switching=switching_programs(graph, binder, memory, counted, step.inputs) if has_instants else None,
         columns={
             node: slice(end - math.prod(node.shape), end) for node, end in zip((*counted, *sampled), ends, strict=True)
         },

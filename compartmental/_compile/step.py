@@ -89,27 +89,51 @@ class Stepped:
         return xp.concatenate([state, xp.zeros(self.totals).at[self.groups].add(state[self.members])])
 
 
-def step_program(graph: Graph, rates: Rates, counted: Sequence[Moved]) -> Staged:
-    blocks, watched = _derivative(graph, rates)
-    return Staged(
-        rates.builder.finish({"change": stacked([*blocks, *counts(rates, counted)]), **watched}), rates.inputs
-    )
+class Derivative:
+    """`staged` gives that of the state, then the rates of the counters; and what a solver watches."""
 
+    def __init__(self, graph: Graph, rates: Rates, counted: Sequence[Moved]) -> None:
+        self._rates, self._people = rates, graph.layout.size
+        self._arcs = source, destination, rate, moving = arcs_of(graph.edges, rates)
+        leaves, arrives = source != NONE, destination != NONE
+        exits = rates.builder.sum(self._people, source[leaves], rate[leaves])
+        everybody = np.arange(self._people)
+        compartments = (
+            np.concatenate([destination[arrives], everybody]),
+            Scaled.joined([rate[arrives], exits.times(-1)]),
+            Scaled.joined([moving[arrives], Scaled.of(registers(Space.STATE, everybody))]),
+        )
+        self._state, self._counters = [(self._people, compartments), *memory_changes(rates)], counts(rates, counted)
+        self._watched = {"exit": distinct(exits), "sign": distinct(Scaled.joined(rates.watched))}
+        self.staged = self._staged([], np.zeros(0, dtype=np.int64))
 
-def _derivative(graph: Graph, rates: Rates) -> tuple[list[Block], dict[str, Sums]]:
-    """That of the state, and what a solver watches."""
-    people = graph.layout.size
-    source, destination, rate, moving = arcs_of(graph.edges, rates)
-    leaves, arrives = source != NONE, destination != NONE
-    exits = rates.builder.sum(people, source[leaves], rate[leaves])
-    everybody = np.arange(people)
-    compartments = (
-        np.concatenate([destination[arrives], everybody]),
-        Scaled.joined([rate[arrives], exits.times(-1)]),
-        Scaled.joined([moving[arrives], Scaled.of(registers(Space.STATE, everybody))]),
-    )
-    blocks = [(people, compartments), *memory_changes(rates)]
-    return blocks, {"exit": distinct(exits), "sign": distinct(Scaled.joined(rates.watched))}
+    def with_totals(self, sample: Staged) -> Stepped:
+        source, destination, rate, moving = self._arcs
+        empty = np.empty(0, dtype=np.int64)
+        inflows, replaced, members, groups = [], [empty], [empty], [empty]
+        for total in self._rates.forces.denominators:
+            group = np.full(self._people + 1, NONE)  # its last entry is the world outside
+            group[total.members] = total.groups
+            crossing = (group[source] != group[destination]) & (rate.coefficient != 0)
+            kept = (space_of(total.registers) == Space.TEMPORARY) & ~np.isin(total.registers, np.concatenate(replaced))
+            kept &= ~np.isin(np.arange(len(kept)), group[source[crossing]])
+            row = np.append(np.where(kept, kept.cumsum() - 1, NONE), NONE)[group]
+            joining = crossing & (row[destination] != NONE)
+            inflows.append((int(kept.sum()), (row[destination[joining]], rate[joining], moving[joining])))
+            members.append(np.flatnonzero(row != NONE))
+            groups.append(row[members[-1]] + sum(map(len, replaced)))
+            replaced.append(total.registers[kept])
+        old = np.concatenate(replaced)
+        step, size = self._staged(inflows, old) if len(old) else self.staged, self._people + self._rates.memory.size
+        return Stepped(
+            step, sample, self._people, size + len(old), len(old), np.concatenate(members), np.concatenate(groups)
+        )
+
+    def _staged(self, inflows: list[Block], replaced: np.ndarray) -> Staged:
+        """The `replaced` registers are read from the end of the state, where those inflows fill them."""
+        results = {"change": stacked([*self._state, *inflows, *self._counters]), **self._watched}
+        totals = registers(Space.STATE, self._people + self._rates.memory.size + np.arange(len(replaced)))
+        return Staged(self._rates.builder.finish(results, replaced, totals), self._rates.inputs)
 
 
 def memory_changes(rates: Rates) -> list[Block]:
@@ -121,34 +145,6 @@ def memory_changes(rates: Rates) -> list[Block]:
         else:
             blocks.append(block_of(rates.pace_of_clock(node) if isinstance(node, Rule) else Scaled.number(0 * rows)))
     return [*blocks, block_of(Scaled.number(np.zeros(2 * rates.memory.latch_count)))]
-
-
-def with_totals_tracked(graph: Graph, rates: Rates, counted: Sequence[Moved], plain: Staged, sample: Staged) -> Stepped:
-    builder, people = rates.builder, graph.layout.size
-    state, watched = _derivative(graph, rates)
-    source, destination, rate, moving = arcs_of(graph.edges, rates)
-    size, empty = people + rates.memory.size, np.empty(0, dtype=np.int64)
-    replaced, members, groups = [empty], [empty], [empty]
-    for total in rates.forces.denominators:
-        group = np.full(people + 1, NONE)  # its last entry is the world outside
-        group[total.members] = total.groups
-        crossing = (group[source] != group[destination]) & (rate.coefficient != 0)
-        kept = (space_of(total.registers) == Space.TEMPORARY) & ~np.isin(total.registers, np.concatenate(replaced))
-        kept &= ~np.isin(np.arange(len(kept)), group[source[crossing]])
-        row = np.append(np.where(kept, kept.cumsum() - 1, NONE), NONE)[group]
-        joining = crossing & (row[destination] != NONE)
-        state.append((int(kept.sum()), (row[destination[joining]], rate[joining], moving[joining])))
-        members.append(np.flatnonzero(row != NONE))
-        groups.append(row[members[-1]] + sum(map(len, replaced)))
-        replaced.append(total.registers[kept])
-    old = np.concatenate(replaced)
-    tracking = plain
-    if len(old):
-        results = {"change": stacked([*state, *counts(rates, counted)]), **watched}
-        tracking = Staged(
-            builder.finish(results, old, registers(Space.STATE, size + np.arange(len(old)))), rates.inputs
-        )
-    return Stepped(tracking, sample, people, size + len(old), len(old), np.concatenate(members), np.concatenate(groups))
 
 
 def with_total(sample: Staged, members: np.ndarray) -> Staged:

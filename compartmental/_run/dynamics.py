@@ -13,7 +13,7 @@ from compartmental._compile.inputs import Feeder
 from compartmental._compile.lower import System, flow_program
 from compartmental._compile.memory import Clock
 from compartmental._compile.rates import Rates
-from compartmental._compile.step import Staged, step_program
+from compartmental._compile.step import Derivative, Staged
 from compartmental._declare.expressions import Expression, Moments, Parameter, where
 from compartmental._declare.rules import Rule
 from compartmental._engines.vectorised import Vectorised
@@ -58,7 +58,7 @@ class Dynamics:
         self._system, self._declared, self.size = system, declared, system.memory.first_latch
         rates = functools.partial(_RatesWithClocks, system.graph, system.binder, system.memory)
         self._flows, self.source, self.destination = flow_program(system, rates())
-        self._step = step_program(system.graph, rates(), ())
+        self._step = Derivative(system.graph, rates(), ()).staged
         self._programs = {staged: Vectorised(staged.program) for staged in (self._flows, self._step)}
 
     def initial(self, parameters: Mapping[str, Any] | None = None) -> Array:

@@ -71,6 +71,7 @@ class Job:
             "every": period.every,
             "time_unit": period.calendar.unit,
             "solver": self.solver,
+            **({} if self.after is None else {"continues": True}),
         }
 
     def runner(self, solver: AnySolver, stops: tuple[float, ...] = ()) -> Runner:
@@ -115,6 +116,8 @@ class Job:
         fitted = parameters.run_options if isinstance(parameters, Fitted) else None
         if not fitted:
             return self
+        if fitted.get("continues") and self.after is None:
+            raise ModelError("the fit carried on from an earlier run, so this must too. Give it the same `after`.")
         start, every = self.options["start"], self.period.every
         if start != fitted["start"] and self.after is None:
             warn(

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 
 import compartmental as cm
 from tests.core.test_rules import ILL, sir
@@ -54,6 +55,18 @@ def test_a_batch_scenarios_and_a_simulator_carry_on_from_one_run(model):
     assert jax.grad(total)(0.3) == pytest.approx((total(0.3 + 1e-5) - total(0.3 - 1e-5)) / 2e-5, rel=1e-5)
     with pytest.raises(cm.ModelError, match="starts at t = 20, but the run in `after` ended at t = 25"):
         model.compile(start=20, end=60).run(after=first)
+
+
+def test_a_fit_that_carried_on_is_never_run_from_the_declared_numbers():
+    model = cm.Model([cm.Compartment("A", initial=1000)], [cm.Death("exit", "A", cm.Parameter("rate"))])
+    first, target = model.run({"rate": 0.1}, end=5), cm.Normal("A", {8: 1000 * np.exp(-0.5 - 3 * 0.2)}, sd=2)
+    fit = cm.calibrate(
+        model, priors={"rate": dist.Uniform(0, 1)}, targets=[target], after=first, quick=True, progress=False
+    )
+    assert fit.posterior["rate"].mean() == pytest.approx(0.2, rel=0.01)
+    assert model.run_many(fit, end=8, after=first)["A"][:, -1].mean() == pytest.approx(target.observed[8], rel=0.01)
+    with pytest.raises(cm.ModelError, match="Give it the same `after`"):
+        model.run_many(fit, end=8)
 
 
 @pytest.mark.parametrize("solver", [cm.Gillespie(), cm.TauLeap(0.05)], ids=["exact", "leaps"])
