@@ -106,7 +106,7 @@ class Period:
     def months_after(self, time: float, intervals: np.ndarray) -> np.ndarray:
         """The same day of the month, so many intervals later."""
         first = self.calendar.dates_of(np.array(time))
-        return self.calendar.times_of(_months_after(first, self.months * intervals, _day_of_month(first)))
+        return self.calendar.times_of(_months_after(first, self.months * intervals, first.item().day))  # type: ignore[union-attr]
 
     @property
     def dates(self) -> np.ndarray | None:

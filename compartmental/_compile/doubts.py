@@ -15,7 +15,7 @@ from compartmental._base.errors import ModelWarning, warn
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.undated import cycles_in, first_undated, rates_of
 from compartmental._declare.expressions import Constant, Expression, Moments, Parameter, Stage, walk
 from compartmental._declare.flows import Absolute, Birth, Importation, Infection, Transition

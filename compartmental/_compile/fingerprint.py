@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Expression, name_of, walk
 
 

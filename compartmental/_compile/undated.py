@@ -34,7 +34,7 @@ def first_undated(rates: Owned) -> str | None:
 
 
 def _counts_time(node: Expression) -> bool:
-    return node.args[0].shape != (0,) if isinstance(node, Due) else isinstance(node, Time | Piecewise | Interpolation)
+    return not node.is_from_start if isinstance(node, Due) else isinstance(node, Time | Piecewise | Interpolation)
 
 
 def _repeats(node: Expression) -> bool:

@@ -25,6 +25,10 @@ class Due(Expression):
         every = self.args[1]
         return not isinstance(every, Constant) or bool(every.value)
 
+    @property
+    def is_from_start(self) -> bool:
+        return self.args[0].shape == (0,)
+
     def _compute(self, moments: Moments, *values: Array) -> Array:
         return moments.known.get(self, np.zeros(len(moments.times)))
 
@@ -35,7 +39,7 @@ class Due(Expression):
 
     def _spelt(self) -> str:
         first, every, end = self.args
-        parts = [f"at {first}"] * (first.shape != (0,)) + [f"every {every}"] * self.repeats
+        parts = [f"at {first}"] * (not self.is_from_start) + [f"every {every}"] * self.repeats
         has_end = not isinstance(end, Constant) or end.value < np.inf
         return ", ".join(parts + [f"before {end}"] * bool(has_end))
 

@@ -153,7 +153,7 @@ def _node(node: Expression, args: Sequence[Text], stand_in: StandIn) -> Text:
         case Due():
             first, _, end = bare
             times = [
-                r"\text{start}" if node.args[0].shape == (0,) else first,
+                r"\text{start}" if node.is_from_start else first,
                 *[f"+ {product([held(args[1], PRODUCT), 'n'])}"] * node.repeats,
             ]
             return " ".join([*times, *[f"< {end}"] * (end != r"\infty")]), SUM

@@ -11,7 +11,7 @@ import optimistix
 
 from compartmental._base.arrays import Array
 from compartmental._compile.inputs import Feed, Feeder
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.timing import Timing
 from compartmental._declare.expressions import Moments
 from compartmental._engines.control import DIP, Control

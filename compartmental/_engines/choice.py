@@ -3,7 +3,7 @@
 import jax
 
 from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._engines.control import locates
 from compartmental._engines.solvers import Adaptive, FixedStep, Stiff
 

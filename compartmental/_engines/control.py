@@ -7,8 +7,8 @@ import numpy as np
 
 from compartmental._base.arrays import Array, namespace
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System
 from compartmental._compile.occasions import occasions_of
+from compartmental._compile.system import System
 from compartmental._compile.timing import Timing, Values
 from compartmental._engines.solvers import Adaptive, Euler, Solver
 

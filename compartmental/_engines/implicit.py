@@ -11,7 +11,7 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from compartmental._base.arrays import Array
 from compartmental._compile.inputs import Feed
 from compartmental._compile.jacobian import jacobian
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._engines.choice import choose_engine
 from compartmental._engines.native.elimination import Elimination, elimination
 from compartmental._engines.solvers import RK4

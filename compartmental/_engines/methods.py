@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._engines.control import Settings
 from compartmental._engines.solvers import Solver, Stiff
 from compartmental._engines.tableau import Tableau, tableau_of

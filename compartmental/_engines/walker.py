@@ -15,8 +15,8 @@ from jax.lax import stop_gradient
 
 from compartmental._base.arrays import Array
 from compartmental._compile.inputs import Feed, Feeder
-from compartmental._compile.lower import System
 from compartmental._compile.step import Staged, Switching
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Moments
 from compartmental._declare.schedules import Due
 from compartmental._engines import control

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmental._base.arrays import Array
 from compartmental._compile.inputs import Feed
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.timing import Timing
 from compartmental._engines.control import DIP, Control, Stretches
 from compartmental._engines.methods import method_for

@@ -86,13 +86,13 @@ class ObservedModel:
 
     def warnings(self, posterior: Values) -> tuple[str, ...]:
         """Doubts about the model itself, from solving a few of the draws."""
-        draws, found = _own_draws(self.job, posterior), []
+        draws = _own_draws(self.job, posterior)
+        found = self._lacking_equilibria(draws)
         if fault := step_too_long(self.job, draws):
             found.append(f"The solver's step is too long for the posterior: {fault}")
-        found += self._lacking_equilibria(draws)
         runs = [self.simulator.solve(values).outputs for values in draws.spread(_PILOT_DRAWS)]
         for name, binding in self.bindings.items():
-            largest = np.max([binding.expected(run[binding.target.output]) for run in runs], axis=0)
+            largest = np.fmax.reduce([binding.expected(run[binding.target.output]) for run in runs], axis=0)
             if len(impossible := binding.impossible(largest)):
                 found.append(
                     f"The model gives 0 for {len(impossible)} positive observation(s) of '{name}', the first at "
@@ -110,6 +110,8 @@ class ObservedModel:
                 initial_state(self.job.system, self.job.period.start, values, must_exist=True)
             except SolveError as error:
                 reasons.append(error)
+        if len(reasons) == len(tried):
+            raise SolveError(f"The fit would be wrong: {reasons[0]}")
         return [f"The fit is wrong: in {len(reasons)} of {len(tried)} draws, {reason}" for reason in reasons[:1]]
 
     def _pick(self, outputs: Values, status: jax.Array) -> Expected:

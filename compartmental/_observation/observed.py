@@ -82,6 +82,8 @@ def _ends_of(period: pd.Period | pd.Interval) -> tuple[Any, Any]:
     # "1 to 7 March" takes in the whole of the 7th.
     if period.closed == "both" and isinstance(end, pd.Timestamp) and end == end.normalize():
         end += pd.Timedelta(days=1)
+    if period.closed == "both" and not isinstance(end, pd.Timestamp):
+        raise InputError(f"the period {period} may or may not take in all of day {end}. Close it on one side only.")
     if start == end:
         raise InputError(f"the period {period} has no length.")
     return start, end

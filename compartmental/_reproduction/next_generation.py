@@ -16,8 +16,9 @@ from compartmental._compile.builder import Scaled, terms
 from compartmental._compile.force import Forces
 from compartmental._compile.inputs import Feed
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System, flow_program
+from compartmental._compile.lower import flow_program
 from compartmental._compile.rates import Rates
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Stage
 from compartmental._declare.flows import End, Importation, Infection
 from compartmental._declare.totals import People

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ from compartmental._base.calendar import InDays, TimeLike, is_date
 from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
 from compartmental._compile.inputs import Feed, Feeder
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.undated import cycles_in, first_undated, rates_of
 from compartmental._declare.expressions import Moments, walk
 from compartmental._declare.flows import Absolute, End
@@ -28,7 +28,7 @@ from compartmental._run.batch import run_batch
 from compartmental._run.diagnose import initial_states
 from compartmental._run.job import AnySolver, plan
 from compartmental._run.parameters import Fitted, has_draws, parameter_sets, read_draws
-from compartmental._run.result import arrays_of
+from compartmental._run.result import Result, arrays_of
 from compartmental._run.runner import Values
 
 if TYPE_CHECKING:
@@ -84,12 +84,14 @@ def rt(
     parameters: Mapping[str, Any] | Fitted | None = None,
     *,
     start: TimeLike | None = None,
-    end: TimeLike,
+    end: TimeLike | None = None,
     every: float = 1,
     solver: AnySolver = None,
     by: str | None = None,
     infected: End | None = None,
     client: Client | None = None,
+    times: Iterable[TimeLike] | None = None,
+    after: Result | None = None,
 ) -> xr.DataArray:
     """The instantaneous reproduction number along a run: what it would be if the state and rates held still.
 
@@ -104,27 +106,32 @@ def rt(
         every=every,
         outputs=compiler.declaration.compartments[0].name,
         solver=solver,
+        times=times,
+        after=after,
     )
-    system, times = compiler.system(job.period.calendar, ()), job.period.times
-    matrix, sets = _matrix_of(system, infected), parameter_sets(compiler.parameters, parameters)
+    system, moments = compiler.system(job.period.calendar, ()), job.period.times
+    matrix = _matrix_of(system, infected)
+    sets: list[Values] = (
+        list(job.read_draws(parameters)) if job.earlier_draws else parameter_sets(compiler.parameters, parameters)
+    )
     strains, blocks = _blocks(system, matrix, by)
     observed, parts = _observing_state(model, system)
     job = replace(job, compiler=compiler_of(observed), outputs=parts)
-    if many := has_draws(compiler.parameters, parameters) or job.is_stochastic:
+    if many := has_draws(compiler.parameters, parameters) or job.is_stochastic or job.earlier_draws:
         result = run_batch(job, read_draws(compiler.parameters, parameters, len(sets)), client=client)
     else:
         result = run_once(job, sets[0])
     # Every output by stage has as many as the longest compartment.
     stages = [each.stages for each in compiler.declaration.compartments] + [None] * len(system.memory.rows)
     columns = [arrays_of(result)[name][..., :count] for name, count in zip(parts, stages, strict=True)]
-    columns.append(np.zeros((len(sets), len(times), 2 * system.memory.latch_count)))
+    columns.append(np.zeros((len(sets), len(moments), 2 * system.memory.latch_count)))
     states = np.concatenate(
-        [each.reshape(len(sets), len(times), each.size // (len(sets) * len(times))) for each in columns], axis=-1
+        [each.reshape(len(sets), len(moments), each.size // (len(sets) * len(moments))) for each in columns], axis=-1
     )
-    numbers = _radii(system, matrix, blocks, sets, times, states.clip(min=0))
+    numbers = _radii(system, matrix, blocks, sets, moments, states.clip(min=0))
     draws = {"draw": range(len(sets))} if many else {}
     dates = job.period.dates
-    return _labelled("Rt", numbers, {**draws, "time": times if dates is None else dates, **strains})
+    return _labelled("Rt", numbers, {**draws, "time": moments if dates is None else dates, **strains})
 
 
 def _matrix_of(system: System, infected: End | None) -> NextGeneration:

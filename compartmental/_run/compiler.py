@@ -16,7 +16,8 @@ from compartmental._compile.doubts import Doubts
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.expand import Graph, expand
 from compartmental._compile.knots import knots_in
-from compartmental._compile.lower import System, lower
+from compartmental._compile.lower import lower
+from compartmental._compile.system import System
 from compartmental._declare.declaration import Declaration
 from compartmental._declare.expressions import Expression, Moments, Parameter, Stage
 from compartmental._declare.strata import as_names

@@ -10,10 +10,11 @@ from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.inputs import Feeder
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System, flow_program
+from compartmental._compile.lower import flow_program
 from compartmental._compile.occasions import occasions_of
 from compartmental._compile.program import Space
 from compartmental._compile.switching import fault_in_event
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Moments
 from compartmental._engines.grid import Grid, distinct_nodes
 from compartmental._engines.solvers import Solver, Stiff

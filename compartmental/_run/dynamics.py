@@ -10,10 +10,11 @@ from compartmental._base.arrays import Array, namespace
 from compartmental._base.errors import ModelError
 from compartmental._compile.builder import Scaled
 from compartmental._compile.inputs import Feeder
-from compartmental._compile.lower import System, flow_program
+from compartmental._compile.lower import flow_program
 from compartmental._compile.memory import Clock
 from compartmental._compile.rates import Rates
 from compartmental._compile.step import Derivative, Staged
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Expression, Moments, Parameter, where
 from compartmental._declare.rules import Rule
 from compartmental._engines.vectorised import Vectorised

@@ -22,7 +22,8 @@ from compartmental._base.errors import SolveError
 from compartmental._base.limits import check_size
 from compartmental._compile.inputs import Feeder
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System, flow_program
+from compartmental._compile.lower import flow_program
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Moments
 from compartmental._declare.flows import Infection
 from compartmental._engines.implicit import Implicit, Solve

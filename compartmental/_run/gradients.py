@@ -7,7 +7,7 @@ import jax
 
 from compartmental._base.arrays import Array
 from compartmental._base.errors import AccuracyWarning, warn
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.timing import Timing
 from compartmental._declare.expressions import Parameter, walk
 

@@ -9,13 +9,13 @@ import numpy as np
 from compartmental._base.calendar import TimeLike
 from compartmental._base.errors import AccuracyWarning, ModelError, ModelWarning, suggest, warn
 from compartmental._base.period import Period
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare import history
 from compartmental._declare.expressions import History, walk
 from compartmental._engines.solvers import Solver
 from compartmental._run.compiler import Compiler
-from compartmental._run.continuing import Ending, Endings, check_alike
+from compartmental._run.continuing import Ending, Endings, check_alike, check_rules, keeps_reviews
 from compartmental._run.outputs import warn_of_spacing
 from compartmental._run.parameters import Draws, Fitted, has_draws, read_draws
 from compartmental._run.result import Result, ending_of
@@ -108,7 +108,8 @@ class Job:
             start, end = map(self.period.calendar.describe, (self.period.start, ending.period.end))
             raise ModelError(f"this starts at {start}, but the run in `after` ended at {end}.")
         began = ending.period.start if ending.period.began is None else ending.period.began
-        has_reviews = any(node.reviews is not None for node in self.system.memory.rows)
+        check_rules(ending.system, self.system)
+        has_reviews = keeps_reviews(ending.system, self.system)
         return replace(self, period=replace(self.period, began=began if has_reviews else None), after=ending)
 
     def for_parameters(self, parameters: object) -> "Job":

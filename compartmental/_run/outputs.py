@@ -11,7 +11,7 @@ from compartmental._base.errors import AccuracyWarning, ModelError, ModelWarning
 from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.fingerprint import digest
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._declare import history
 from compartmental._declare.expressions import Call, Constant, Expression, History, Moments, Operation, Stage, walk
 from compartmental._run.saving import Measure, Saving, has_distribution, measures_of

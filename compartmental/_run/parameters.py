@@ -84,7 +84,8 @@ def read_draws(declared: Declared, given: Any, count: int | None = None) -> Draw
         if each_draw != declared[name].shape:
             raise ModelError(f"each draw of '{name}' must have shape {declared[name].shape}; all have {value.shape}.")
     shapes = {name: (found_count, *each.shape) for name, each in declared.items()}
-    return Draws({name: np.broadcast_to(value, shapes[name]) for name, value in values.items()}, found_count)
+    # They are copied, since a batch may be run again after its caller has changed them.
+    return Draws({name: np.broadcast_to(value.copy(), shapes[name]) for name, value in values.items()}, found_count)
 
 
 def check_fit_is_used(fit: Fitted, used: Collection[str], nobody: str) -> None:

@@ -16,8 +16,8 @@ from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.inputs import Feeder
-from compartmental._compile.lower import System
 from compartmental._compile.program import Space
+from compartmental._compile.system import System
 from compartmental._compile.timing import timing_of
 from compartmental._declare.expressions import Moments
 from compartmental._engines.choice import choose_engine

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
 from compartmental._base.period import Period
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._declare import history
 from compartmental._declare.expressions import Constant, Expression, History, Index, Operation, Stack, Stage, walk
 from compartmental._declare.totals import Moved

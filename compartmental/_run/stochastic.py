@@ -9,8 +9,8 @@ import numpy as np
 
 from compartmental._base.period import Period
 from compartmental._compile.inputs import Feeder
-from compartmental._compile.lower import System
 from compartmental._compile.occasions import occasions_of
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Moments
 from compartmental._run.continuing import Ending, pasts_of
 from compartmental._run.diagnose import check_inputs, initial_states

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartmental._base.period import Period
 from compartmental._compile.inputs import Feed, Feeder
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Moments
 from compartmental._engines.trajectory import VANISHED
 from compartmental._engines.vectorised import Vectorised

@@ -11,8 +11,8 @@ import numpy as np
 
 from compartmental._base.errors import SolveError
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System
 from compartmental._compile.switching import fault_in_event
+from compartmental._compile.system import System
 from compartmental._stochastic.moves import Moment, Moves, whole, whole_people
 
 

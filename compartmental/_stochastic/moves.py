@@ -12,8 +12,9 @@ from compartmental._base.errors import SolveError
 from compartmental._compile.builder import Scaled, terms
 from compartmental._compile.inputs import Feeder
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System, flow_program
+from compartmental._compile.lower import flow_program
 from compartmental._compile.switching import decisions
+from compartmental._compile.system import System
 from compartmental._declare.expressions import Moments
 from compartmental._declare.flows import Birth
 from compartmental._declare.totals import Moved

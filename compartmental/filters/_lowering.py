@@ -8,11 +8,11 @@ import numpy as np
 from compartmental._compile.builder import Scaled, terms
 from compartmental._compile.expand import Edges, Factor
 from compartmental._compile.layout import NONE
-from compartmental._compile.lower import System
 from compartmental._compile.program import Space, registers
 from compartmental._compile.rates import Comparing, Rates
 from compartmental._compile.step import Staged, Switching, arcs_of, counts, memory_changes, stacked
 from compartmental._compile.switching import switching_programs
+from compartmental._compile.system import System
 from compartmental.filters._noise import Noise, PositiveNoise
 
 

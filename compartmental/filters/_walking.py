@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.timing import timing_of
 from compartmental._engines.control import Control
 from compartmental._engines.methods import method_for

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given, settings, strategies
 from scipy import stats
 
 import compartmental as cm
@@ -159,10 +159,12 @@ def assert_whole_people_are_conserved(result, counts):
     assert (result["N"] - result["N"][:, 0] == arrived).all()
 
 
+@pytest.mark.parametrize("instants", [False, True])
 @settings(max_examples=3)
-@given(recipes())
+@given(data=strategies.data())
 @COARSE
-def test_any_model_conserves_whole_people_exactly(recipe):
+def test_any_model_conserves_whole_people_exactly(instants, data):
+    recipe = data.draw(recipes(instants=instants))
     model, counts = with_flow_counts(recipe.model)
     for solver in (cm.Gillespie(), cm.TauLeap(0.5)):
         result = cm.run_stochastic(model, recipe.parameters, end=END, solver=solver, draws=3, seed=1)

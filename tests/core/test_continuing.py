@@ -57,6 +57,34 @@ def test_a_batch_scenarios_and_a_simulator_carry_on_from_one_run(model):
         model.compile(start=20, end=60).run(after=first)
 
 
+def test_a_batch_ends_where_it_did_whatever_becomes_of_its_parameters(model):
+    betas = BETAS.copy()
+    first = model.run_many({"beta": betas}, end=20)
+    betas /= 2
+    assert model.run_many({"beta": betas}, end=21, after=first)["I"][:, 0].values == pytest.approx(
+        first["I"][:, -1].values
+    )
+    assert cm.rt(model, {"beta": betas}, times=[20, 21], after=first)[:, 0].values == pytest.approx(
+        (betas * np.where(first["rule"][:, -1], 3, 10) * first["S"][:, -1] / 1e4).values
+    )
+
+
+def test_a_rule_that_is_new_in_a_later_run_never_reads_part_of_a_total():
+    cases, plain = cm.flow("infection"), sir(cm.time < 0)
+    first, counting = plain.run(end=20), plain.observe(total=cases.cumulative())
+    weekly = plain.observe(quiet=cm.triggered(cases < 300, every=7, repeat=True)).run(end=36, after=first)
+    assert weekly["cases"][1] < 300 < weekly["cases"][:8].sum()
+    assert (weekly["quiet"] == 0).all()
+
+    passed = cm.triggered(cases.cumulative() > 1000)
+    later = counting.observe(passed=passed).run(end=40, after=counting.run(end=20))
+    assert (later["passed"] == (later["total"] > 1000)).all()
+    with pytest.raises(cm.ModelError, match="must have had that rule, or saved that output"):
+        plain.observe(passed=passed).run(end=40, after=first)
+    with pytest.warns(cm.ModelWarning, match="starts afresh"):
+        sir(cm.triggered(ILL > 400, lasting=31)).run(end=40, after=sir(cm.triggered(ILL > 400, lasting=30)).run(end=30))
+
+
 def test_a_fit_that_carried_on_is_never_run_from_the_declared_numbers():
     model = cm.Model([cm.Compartment("A", initial=1000)], [cm.Death("exit", "A", cm.Parameter("rate"))])
     first, target = model.run({"rate": 0.1}, end=5), cm.Normal("A", {8: 1000 * np.exp(-0.5 - 3 * 0.2)}, sd=2)

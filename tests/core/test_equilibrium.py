@@ -3,8 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from numpyro import distributions as dist
 
 import compartmental as cm
+from compartmental._run import equilibrium
 
 P = cm.Parameter
 TURNOVER = 1 / (70 * 365)
@@ -109,6 +111,24 @@ def test_where_there_is_none_a_run_says_why_and_a_draw_fails():
         cycling().with_equilibrium().run(end=1)
     with pytest.warns(cm.FailedRunsWarning):
         assert model.run_many({"birth": [1e-4, 2e-4], "death": 1e-4}, end=1).status.tolist() == [0, cm.Status.BAD_INPUT]
+
+
+def test_implicit_steps_take_over_where_newtons_method_does_not_settle(monkeypatch):
+    monkeypatch.setattr(equilibrium, "_MOST_BY_NEWTON", 0)
+    simulator = sir().compile(end=1, solver=cm.Euler())
+    for beta in (0.05, 0.15, 20):
+        assert [simulator.run({"beta": beta})[name][0].item() for name in "SIR"] == pytest.approx(
+            endemic(beta).tolist(), rel=1e-6
+        )
+
+
+def test_a_fit_says_so_if_its_equilibria_are_unstable():
+    model = cycling().with_equilibrium().observe(seen=P("share") * cm.compartment("I"))
+    problem = cm.Problem(
+        model, priors={"share": dist.Uniform(0, 1)}, targets=[cm.Poisson("seen", {1: 10})], solver=cm.RK4()
+    )
+    with pytest.raises(cm.SolveError, match=r"The fit would be wrong.*lasting cycles"):
+        cm.calibrate(problem, quick=True, progress=False)
 
 
 def test_forcing_calls_for_a_burn_in(recwarn):

@@ -145,6 +145,12 @@ def test_whole_cohorts_age_on_the_same_day_of_each_year(unit):
     assert run.sel(time="2022-12-31").values.tolist() == [0, 0, 750, 250]
 
 
+def test_a_monthly_event_keeps_its_day_where_the_month_has_it():
+    arrival = cm.Event("arrival", None, "S", number=1, at="2020-11-30", every=cm.years(1 / 12))
+    run = cm.Model(people(S=0), [arrival]).run(start="2020-11-01", end="2021-04-01")["S"].to_series()
+    assert run.index[:-1][np.diff(run) > 0].strftime("%d").tolist() == ["30", "30", "30", "28", "30"]
+
+
 def test_an_events_count_passes_through_a_delay():
     model = cm.Model(people(S=100), [cm.Event("cull", "S", None, share=1, at=2)])
     run = model.observe(late=cm.flow("cull").delayed(cm.Gamma(shape=1, mean=3)).cumulative()).run(end=60)

@@ -125,7 +125,7 @@ REFUSED = {
     "intervention 'cut' has no effect": lambda: divided(
         sir(more=[cm.Birth("birth", "S", 0.1)]), flows=[cm.Ageing(years={"young": 9})]
     ).intervene(Intervention("cut", reduction=1, flows="birth", strata={"age": "old"})),
-    "compartment 'A' ... stage": lambda: decay(1, initial=BY_STAGE, stages=2),
+    "compartment 'A' ... stage": lambda: decay(1, initial=BY_STAGE, stages=3),
     "flow 'leaving' ... cannot go by stage": lambda: decay(BY_STAGE, stages=2),
     "the split by age must add up to 1": lambda: divided(
         sir(more=[cm.Importation("f", "S", 1, split={"age": {"young": cm.linear([0, 1], [0.5, 1]), "old": 0.5}})])

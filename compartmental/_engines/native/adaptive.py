@@ -10,7 +10,7 @@ import numpy as np
 
 from compartmental._base.arrays import Array, namespace
 from compartmental._compile.inputs import Feeder
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._compile.timing import Timing
 from compartmental._declare.expressions import Moments
 from compartmental._engines.control import Control, Stretches

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace
-from compartmental._compile.lower import System
+from compartmental._compile.system import System
 from compartmental._engines.grid import Grid
 from compartmental._engines.native.kernel import Sizes, launch
 from compartmental._engines.native.loops import forward_loop, reverse_loop
