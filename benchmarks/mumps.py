@@ -8,11 +8,13 @@ import argparse
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
 
 import compartmental as cm
+from benchmarks._measure import in_turns, median_ratio, timer
 
 _EDGES = list(range(46))  # the survey's own years of age
 _BURN_IN = 150  # years
@@ -71,16 +73,22 @@ def problem(file: Path, from_equilibrium: bool) -> cm.Problem:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path)
-    file, summaries, costs = parser.parse_args().file, [], []
+    file, summaries, costs, timers = parser.parse_args().file, [], [], []
     for from_equilibrium in (True, False):
         started = time.process_time()
         fit = cm.calibrate(problem(file, from_equilibrium), progress=False)
         costs.append(time.process_time() - started)
         summaries.append(fit.summary())
+        slopes, draws = jax.jit(jax.vmap(jax.grad(fit.problem.log_posterior))), fit.draws(8)
+        timers.append(timer(lambda slopes=slopes, draws=draws: jax.block_until_ready(slopes(draws))))
         print(f"{costs[-1]:.0f} CPU s, {fit.evaluations:,} gradients, {fit.run_options['solver']}")
         print(summaries[-1], *fit.warnings, sep="\n", flush=True)
     gap = ((summaries[0]["mean"] - summaries[1]["mean"]) / summaries[1]["sd"]).abs().max()
-    print(f"From equilibrium is {costs[1] / costs[0]:.1f} times cheaper. The means differ by up to {gap:.2f} sd.")
+    ours, burnt_in = in_turns(*timers)
+    print(f"From equilibrium, the fit is {costs[1] / costs[0]:.1f} times cheaper, and its means within {gap:.2f} sd.")
+    print(
+        f"A gradient takes {np.median(ours) / 8 * 1e3:.2f} ms, and is {median_ratio(burnt_in, ours):.1f} times cheaper."
+    )
 
 
 if __name__ == "__main__":

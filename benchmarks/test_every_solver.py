@@ -1,5 +1,6 @@
 """Gradients through events and rules on the JAX engine, which are slow to compile: `pytest benchmarks`."""
 
+import jax
 import pytest
 
 import compartmental as cm
@@ -24,3 +25,10 @@ def test_euler():
 
 def test_regions_that_switch_together():
     rules.test_regions_that_switch_together_each_have_their_own_gradient({"solver": cm.RK4(0.25), "engine": "jax"})
+
+
+def test_a_second_derivative_follows_a_switch():
+    model = rules.sir(cm.triggered(cm.Parameter("high") < rules.ILL))
+    simulator = model.compile(end=40, solver=cm.RK4(0.25), engine="jax")
+    slope = jax.jit(jax.jacfwd(lambda high: simulator.solve({"high": high}).outputs["R"][-1]))
+    assert jax.jacfwd(slope)(400.0) == pytest.approx((slope(400.01) - slope(399.99)) / 0.02, rel=1e-4)

@@ -221,6 +221,8 @@ def _method_for(job: Job, draws: Draws, seed: int) -> _Method:
     Jumps that only a scan of each draw can find rule out a batch, and so does a past for each draw.
     """
     solver, one_by_one = job.solver, job.earlier_draws is not None
+    # A few equilibria are found sooner than their search is compiled for a batch.
+    one_by_one |= job.compiler.declaration.starts_at_equilibrium and draws.count <= _DRAWS_IN_A_TASK
     if solver is None:
         solver = Adaptive() if can_adapt(job) else RK4(job.period.every)
         one_by_one = one_by_one or bool(job.timing.unfollowed) or not can_adapt(job)

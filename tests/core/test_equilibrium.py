@@ -34,11 +34,11 @@ def endemic(beta, gamma=0.1, people=1e6):
 
 
 def test_the_start_is_endemic_where_it_can_be_even_if_nobody_is_declared_ill():
-    betas = np.array([0.02, 0.099, 0.101, 0.15, 1.2, 20])
+    betas = np.resize([0.02, 0.099, 0.101, 0.15, 1.2, 20], 300)
     runs = sir(ill=0).run_many({"beta": betas}, end=400, every=400)
     for time in (0, 1):
         found = np.column_stack([runs[name][:, time] for name in "SIR"])
-        assert found == pytest.approx(np.array(list(map(endemic, betas))), rel=1e-6, abs=1e-9)
+        assert found == pytest.approx(np.array(jax.vmap(endemic)(betas)), rel=1e-6, abs=1e-9)
 
 
 def test_its_gradient_is_that_of_the_closed_form():
