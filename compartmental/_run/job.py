@@ -188,10 +188,8 @@ def plan(
     dated = None
     if after is not None:
         earlier = ending_of(after).period
-        start, dated = (
-            earlier.end,
-            replace(calendar, origin=earlier.calendar.origin) if calendar.origin is None else calendar,
-        )
+        start = earlier.end
+        dated = replace(calendar, origin=earlier.calendar.origin) if calendar.origin is None else calendar
     period = compiler.period(start, end, every, dated) if times is None else compiler.period_at(start, times, dated)
     job = Job(compiler, period, compiler.output_names(outputs), solver, engine)
     if after is not None:
