@@ -1,0 +1,49 @@
+"""What all plots share: panels, bands and axes. It imports matplotlib, so import it only where a plot is made."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from compartmental._base.errors import InputError
+
+
+def panels(
+    count: int, given: Any, *, columns: int | None = None, size: tuple[float, float] = (5.2, 3.3)
+) -> tuple[Figure, list[Axes]]:
+    """The axes that the user has `given`, or else a new figure with panels of this size, in inches."""
+    if given is not None:
+        return _figure_of(list(np.ravel(np.array(given, dtype=object))), count)
+    columns = columns or min(count, 3 if count > 4 else 2)
+    rows = -(-count // columns)
+    figure = plt.figure(figsize=(size[0] * columns + (columns == 1), size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, position + 1) for position in range(count)]
+
+
+def _figure_of(given: list[Any], count: int) -> tuple[Figure, list[Axes]]:
+    if not all(isinstance(each, Axes) for each in given):
+        raise InputError("`ax` takes matplotlib axes: one, or a list or array with one for each panel.")
+    if len(given) < count:
+        raise InputError(f"This plot has {count} panels, but `ax` holds {len(given)}. Give more axes, or plot less.")
+    figure: Any = given[0].get_figure(root=True)
+    return figure, given[:count]
+
+
+def label_time(axes: Axes, times: Any, unit: str) -> None:
+    if np.asarray(times).dtype.kind == "M":
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        axes.set_xlabel("date")
+    else:
+        axes.set_xlabel(f"time ({unit}s)")
+
+
+def finish(axes: Axes) -> None:
+    if axes.get_ylim()[1] > 1e4 and axes.get_yscale() == "linear":
+        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.spines[["top", "right"]].set_visible(False)
