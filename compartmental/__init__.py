@@ -51,11 +51,14 @@ if TYPE_CHECKING:
     from compartmental._describe.diagram import Diagram
     from compartmental._describe.equations import Equations
     from compartmental._experiments.compare import Comparison, compare
+    from compartmental._experiments.policy import optimise
     from compartmental._experiments.scenarios import run_scenarios
     from compartmental._experiments.stochastic import run_stochastic
     from compartmental._experiments.sweeps import ensemble, sweep
     from compartmental._inference.calibrate import calibrate
     from compartmental._inference.fit import Fit
+    from compartmental._inference.forecast import Forecast
+    from compartmental._inference.maximum import Maximum, maximise
     from compartmental._inference.mode import Mode
     from compartmental._inference.predictive import Predictive
     from compartmental._inference.problem import Problem
@@ -105,6 +108,7 @@ __all__ = [
     "FitWarning",
     "FixedDelay",
     "Flow",
+    "Forecast",
     "Gamma",
     "GaussianMixture",
     "Gillespie",
@@ -115,6 +119,7 @@ __all__ = [
     "Intervention",
     "Limit",
     "LogNormal",
+    "Maximum",
     "Mixing",
     "Mode",
     "Model",
@@ -158,6 +163,8 @@ __all__ = [
     "flow",
     "learn_relevance",
     "linear",
+    "maximise",
+    "optimise",
     "output",
     "per_stratum",
     "piecewise",
@@ -183,11 +190,14 @@ _LATER = {
     "_describe.diagram": "Diagram",
     "_describe.equations": "Equations",
     "_experiments.compare": "Comparison compare",
+    "_experiments.policy": "optimise",
     "_experiments.scenarios": "run_scenarios",
     "_experiments.stochastic": "run_stochastic",
     "_experiments.sweeps": "ensemble sweep",
     "_inference.calibrate": "calibrate",
     "_inference.fit": "Fit",
+    "_inference.forecast": "Forecast",
+    "_inference.maximum": "Maximum maximise",
     "_inference.mode": "Mode",
     "_observation.limit": "Limit",
     "_inference.predictive": "Predictive",
@@ -201,6 +211,7 @@ _LATER = {
     "_sparse_learning.mixture": "GaussianMixture",
     "_sparse_learning.relevance": "SparseFit learn_relevance",
 }
+_PRIORS = ("Beta", "Dirichlet", "Exponential", "HalfCauchy", "HalfNormal", "LogUniform", "StudentT", "Uniform")
 
 
 def __getattr__(name: str) -> Any:
@@ -209,7 +220,8 @@ def __getattr__(name: str) -> Any:
     for module, names in _LATER.items():
         if name in names.split():
             return getattr(importlib.import_module(f"compartmental.{module}"), name)
-    raise AttributeError(f"module 'compartmental' has no attribute '{name}'")
+    hint = f". Priors come from numpyro: use numpyro.distributions.{name}" * (name in _PRIORS)
+    raise AttributeError(f"module 'compartmental' has no attribute '{name}'{hint}")
 
 
 def __dir__() -> list[str]:

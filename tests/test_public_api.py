@@ -25,6 +25,8 @@ PACKAGES = [
 RETURNED = {
     *("Comparison", "Diagram", "Dynamics", "Equations", "Estimate", "Expression", "Filter", "Filtered", "Fit", "Mode"),
     *(
+        "Forecast",
+        "Maximum",
         "Moved",
         "People",
         "Predictive",

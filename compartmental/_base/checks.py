@@ -1,11 +1,15 @@
 """Checks on plain arguments."""
 
+import functools
+import inspect
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from compartmental._base.errors import ModelError
+
+_CONTINUOUS = ("Normal", "TruncatedNormal", "Gamma", "LogNormal")
 
 
 def check_count(what: str, value: object, least: int) -> None:
@@ -31,3 +35,28 @@ def all_of(kind: type, given: Any, what: str, *, or_one: bool = False) -> tuple[
     if strangers := [item for item in listed if not isinstance(item, kind)]:
         raise ModelError(f"{what}: expected a {kind.__name__}, not {strangers[0]!r}.")
     return listed
+
+
+def required_arguments(function: Callable[..., Any]) -> tuple[str, ...]:
+    """A user's function names the parameters that it needs by these."""
+    arguments = inspect.signature(function).parameters
+    return tuple(name for name, argument in arguments.items() if argument.default is argument.empty)
+
+
+def refusing_priors(kind: type, role: str, is_meant: Callable[..., bool]) -> None:
+    """Some targets and delays have the names of distributions. Make one that is called like a prior say so."""
+    construct = kind.__init__  # type: ignore[misc]
+
+    @functools.wraps(construct)
+    def checked(self: object, *args: Any, **settings: Any) -> None:
+        if not is_meant(*args, **settings):
+            name = type(self).__name__
+            are_numbers = len(args) == 2 and all(isinstance(each, numbers.Real) for each in args)
+            example = f"{name}{args}" if name in _CONTINUOUS and are_numbers else "Normal(0.4, 0.1)"
+            raise ModelError(
+                f"{name} is {role}. For a prior, use numpyro.distributions: "
+                f"`from numpyro import distributions as dist`, and then dist.{example}."
+            )
+        construct(self, *args, **settings)
+
+    kind.__init__ = checked  # type: ignore[misc]

@@ -4,7 +4,10 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from compartmental._base.arrays import Array, namespace, special
+from compartmental._base.checks import refusing_priors
 from compartmental._base.errors import ModelError
 
 
@@ -25,6 +28,19 @@ class Delay(ABC):
     @abstractmethod
     def _excess(x: Array, /, *parameters: Array) -> Array:
         """The mean of max(delay - x, 0), for x > 0. The mean delay is the last parameter."""
+
+    @classmethod
+    def _staying(cls, lags: int, interval: float, *parameters: Array) -> Array:
+        """Of those who came in one interval, the share still there at its end and at the end of each later one."""
+        excess = cls._excess(interval * np.arange(1, lags + 1), *parameters)
+        xp = namespace(excess)
+        return xp.maximum(-xp.diff(excess, prepend=parameters[-1]) / interval, 0.0)
+
+    @classmethod
+    def _surviving(cls, lags: int, interval: float, *parameters: Array) -> Array:
+        """Of those who came at one moment, the share still there 1, 2... intervals later, up to `lags` less 1."""
+        ages, instant = interval * np.arange(1, lags), 1e-5 * interval
+        return (cls._excess(ages, *parameters) - cls._excess(ages + instant, *parameters)) / instant
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,3 +83,11 @@ class FixedDelay(Delay):
     def _excess(x: Array, /, *parameters: Array) -> Array:
         (length,) = parameters
         return namespace(length).maximum(length - x, 0.0)
+
+
+def _has_names(*args: Any, **settings: Any) -> bool:
+    return not args and "mean" in settings
+
+
+refusing_priors(Gamma, "a delay, written Gamma(shape=, mean=)", _has_names)
+refusing_priors(LogNormal, "a delay, written LogNormal(mean=, sd=)", _has_names)

@@ -17,6 +17,7 @@ from compartmental._base.arrays import Array, as_numbers, namespace, pad_rank
 from compartmental._base.errors import ModelError, ModelWarning, warn
 from compartmental._declare import history
 from compartmental._declare.delays import Delay
+from compartmental._declare.distributed import Distributed
 from compartmental._declare.operations import FUNCTIONS, SYMBOLS, operate
 
 Value: TypeAlias = Any  # a number, an array or an Expression
@@ -117,7 +118,10 @@ class Expression:
         return self._rolling(window, mean=False)
 
     def delayed(self, delay: Delay | Value) -> Expression:
-        """The same events, each later by a delay: a distribution, or weights at lags of 0, 1, 2... output times."""
+        """The same events, each later by a delay: a distribution, or weights at lags of 0, 1, 2... output times.
+
+        The distribution may be any of numpyro's, or a function that takes parameters by name and returns one.
+        """
         return self._convolved("delayed", history.delayed, delay)
 
     def occupancy(self, stay: Delay | Value) -> Expression:
@@ -148,6 +152,11 @@ class Expression:
                 raise ModelError(f"{name}: a distribution takes single numbers or parameters that hold for a run.")
             name = f"{name}_{type(delay).__name__}"
             return History(name, functools.partial(convolve, type(delay)), positive=True, args=(self, *parameters))
+        if callable(delay):  # as numpyro's distributions are too
+            own = Distributed(delay)
+            # The last argument tells how finely to save, if it is known.
+            parameters = tuple(map(Parameter, own.parameters)) or (as_expression(own.typical_length()),)
+            return DistributedHistory(f"{name}_{own.name}", functools.partial(convolve, own), args=(self, *parameters))
         weights = as_expression(delay)
         if len(weights.shape) != 1 or weights.shape == (0,) or weights.stage > Stage.RUN:
             raise ModelError(
@@ -503,6 +512,15 @@ class History(Expression):
 
     def _spelt(self) -> str:
         return call_text(self.name, self.args)
+
+
+class DistributedHistory(History):
+    """A delay or a stay whose distribution is numpyro's."""
+
+    def _requirements(self) -> tuple[tuple[Expression, str], ...]:
+        own, parameters = self.function.args[0], self.args[1:]  # type: ignore[attr-defined]
+        message = f"{self.name}: the distribution is undefined for these values of {', '.join(own.parameters)}."
+        return ((apply(own.is_valid, *parameters), message),) if own.parameters else ()
 
 
 def as_expression(value: Value) -> Expression:

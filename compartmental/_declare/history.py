@@ -1,11 +1,15 @@
 """Functions of a whole series, time first, in which a value depends on those before it."""
 
 import math
+from typing import TypeAlias
 
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
 from compartmental._declare.delays import Delay
+from compartmental._declare.distributed import Distributed
+
+Timed: TypeAlias = type[Delay] | Distributed
 
 # A tail that weighs less than this is below rounding.
 _NEGLIGIBLE = 1e-17
@@ -26,30 +30,21 @@ def lagged(series: Array, interval: float, weights: Array) -> Array:
     return convolve(series, weights[: len(series)])
 
 
-def delayed(delay: type[Delay], series: Array, interval: float, *parameters: Array) -> Array:
+def delayed(delay: Timed, series: Array, interval: float, *parameters: Array) -> Array:
     """Exact for events spread evenly within each interval, so nobody is lost or counted twice."""
-    staying = _share_staying(delay, len(series), interval, parameters)
+    staying = delay._staying(len(series), interval, *parameters)
     xp = namespace(staying)
     return convolve(series, xp.maximum(-xp.diff(staying, prepend=1.0), 0.0))
 
 
-def before_start(delay: type[Delay], lags: int, interval: float, *parameters: Array) -> Array:
+def before_start(delay: Timed, lags: int, interval: float, *parameters: Array) -> Array:
     """The part of the weight that `delayed` gives to a first value which stands for the time before it."""
-    ages, instant = interval * np.arange(1, lags), 1e-5 * interval
-    surviving = (delay._excess(ages, *parameters) - delay._excess(ages + instant, *parameters)) / instant
-    xp = namespace(surviving)
-    return xp.concatenate([np.ones(1), surviving]) - _share_staying(delay, lags, interval, parameters)
+    surviving = delay._surviving(lags, interval, *parameters)
+    return namespace(surviving).concatenate([np.ones(1), surviving]) - delay._staying(lags, interval, *parameters)
 
 
-def occupancy(stay: type[Delay], series: Array, interval: float, *parameters: Array) -> Array:
-    return convolve(series, _share_staying(stay, len(series), interval, parameters))
-
-
-def _share_staying(delay: type[Delay], lags: int, interval: float, parameters: tuple[Array, ...]) -> Array:
-    """Of those who came in one interval, the share still there at its end and at the end of each later one."""
-    excess = delay._excess(interval * np.arange(1, lags + 1), *parameters)
-    xp = namespace(excess)
-    return xp.maximum(-xp.diff(excess, prepend=parameters[-1]) / interval, 0.0)
+def occupancy(stay: Timed, series: Array, interval: float, *parameters: Array) -> Array:
+    return convolve(series, stay._staying(len(series), interval, *parameters))
 
 
 def convolve(series: Array, weights: Array) -> Array:

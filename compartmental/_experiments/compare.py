@@ -157,13 +157,17 @@ def _measured(scenario: str, result: Result, outcomes: Mapping[str, Outcome]) ->
         raise SolveError(f"Scenario '{scenario}' failed for every draw. Its `run` will say why.")
     measured = {name: outcome(result.to_xarray()) for name, outcome in outcomes.items()}
     for name, value in measured.items():
-        if getattr(value, "dims", None) != ("draw",):
-            raise InputError(
-                f"Outcome '{name}' must give one number for each draw, as run['deaths'].sum('time') does, but its "
-                f"result has the dimensions {getattr(value, 'dims', ())}."
-            )
+        check_outcome(name, value)
     # xarray's sums skip NaN, which would turn a failed run into a 0.
     return xr.Dataset(measured).where(solved)
+
+
+def check_outcome(name: str, value: object) -> None:
+    if getattr(value, "dims", None) != ("draw",):
+        raise InputError(
+            f"Outcome '{name}' must give one number for each draw, as run['deaths'].sum('time') does, but its "
+            f"result has the dimensions {getattr(value, 'dims', ())}."
+        )
 
 
 def _bands(result: Result, quantiles: Sequence[float]) -> xr.Dataset:

@@ -13,10 +13,10 @@ from compartmental._base.columns import unflatten
 from compartmental._base.errors import FitWarning, InputError, suggest, warn
 from compartmental._inference.advice import advice_on, pressed_bounds
 from compartmental._inference.fit import Fit, by_chain_and_draw, run_options_of, verdict_of
-from compartmental._inference.misfit import misfits
+from compartmental._inference.misfit import doubts_about_model
 from compartmental._inference.mode import Mode
 from compartmental._inference.posterior import Posterior, SamplerTarget
-from compartmental._inference.problem import Problem, posterior_of
+from compartmental._inference.problem import Problem, as_problem, posterior_of
 from compartmental._observation.targets import Target
 from compartmental._sampling.checkpoint import Checkpoint
 from compartmental._sampling.density import Density, State
@@ -58,7 +58,7 @@ def calibrate(
     """
     check_count("calibrate: seed", seed, 0)
     sampler_name, chosen = _choose(sampler, quick)
-    problem = _as_problem(model, priors, targets, options)
+    problem = as_problem("calibrate", model, priors, targets, options)
     standard = QUICK_STANDARD if quick else STANDARD
     standard = standard._replace(ess=max(standard.ess, getattr(chosen, "ess", 0)))
     settings = {"sampler": sampler_name, **asdict(chosen), "quick": bool(quick), "seed": seed}
@@ -90,15 +90,6 @@ def _choose(sampler: Any, quick: bool) -> tuple[str, Any]:
         if isinstance(sampler, type(presets[0])):
             return name, sampler
     raise InputError(f"No sampler '{sampler}'. {suggest(sampler, _SAMPLERS, 'The library')}")
-
-
-def _as_problem(model: Any, priors: Any, targets: Any, options: dict[str, Any]) -> Problem:
-    if not isinstance(model, Problem):
-        return Problem(model, priors=priors, targets=targets or (), **options)
-    extra = [name for name, value in {"priors": priors, "targets": targets, **options}.items() if value is not None]
-    if extra:
-        raise InputError(f"calibrate was given a Problem, which is complete, and also {', '.join(extra)}.")
-    return model
 
 
 def _resume(
@@ -168,10 +159,7 @@ def _judge(problem: Problem, sampled: Sampled, state: State, settings: dict[str,
     if not fit.converged:
         fit = replace(fit, advice=advice_on(sampled, prior_draws, priors, settings["sampler"]))
     if model is not None:
-        found = list(model.warnings(fit.draws()))
-        if model.bindings:
-            found += misfits(model, fit.posterior_predictive(_PREDICTIVE_DRAWS), fit.draws(_PREDICTIVE_DRAWS))
-        fit = replace(fit, model_warnings=tuple(found))
+        fit = replace(fit, model_warnings=tuple(doubts_about_model(model, fit.draws(), fit.draws(_PREDICTIVE_DRAWS))))
     return fit
 
 

@@ -1,30 +1,36 @@
 """The outcome of a calibration: draws, and the reasons to trust them or not."""
 
-import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from html import escape
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartmental._base.calendar import TimeLike
 from compartmental._base.checks import check_count
 from compartmental._base.columns import column_names, flatten
-from compartmental._base.errors import InputError
-from compartmental._base.files import atomic_path
-from compartmental._engines.solvers import RK4, Adaptive, Euler, Stiff
+from compartmental._base.errors import FitWarning, InputError, suggest, warn
+from compartmental._inference import fit_file, pointwise
+from compartmental._inference.derived import derived_draws
+from compartmental._inference.forecast import Forecast, forecast
 from compartmental._inference.mode import Mode, doubt_about_shares, rival_warning, rivals_among
-from compartmental._inference.predictive import Predictive, predict
+from compartmental._inference.predictive import Predictive, chosen, predict
 from compartmental._inference.problem import Problem, posterior_of
 from compartmental._run.parameters import Fitted
 from compartmental._run.simulator import job_of
 from compartmental._sampling.diagnostics import STANDARD, Mixing, quantile_errors
 
-FORMAT_VERSION = 2
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PLOTTED = {"trace": 12, "pairs": 6, "priors": 12}  # unless they are named
+_PRIOR_DRAWS = 8192
 _QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 
 
@@ -52,12 +58,16 @@ class Fit(Fitted):
     required_rhat: float = 1.05
     required_tail_ess: int = 0
     advice: str = "Allow a longer run."
+    derived: xr.Dataset = field(default_factory=xr.Dataset)
+    _saved_points: pointwise.Groups = field(default_factory=dict)
 
     @cached_property
     def _columns(self) -> tuple[list[str], np.ndarray]:
-        """The name of each element of each parameter, and their draws by chain."""
-        shapes = {str(name): draws.shape[2:] for name, draws in self.posterior.items()}
-        return column_names(shapes), flatten({name: self.posterior[name].to_numpy() for name in shapes}, shapes)
+        return _columns_of(self.posterior)
+
+    @property
+    def _with_derived(self) -> xr.Dataset:
+        return self.posterior.assign(self.derived.data_vars)
 
     @cached_property
     def _mixing(self) -> Mixing:
@@ -65,14 +75,11 @@ class Fit(Fitted):
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        errors = quantile_errors(self._columns[1], list(_QUANTILES.values()))
+        names, draws = _columns_of(self._with_derived)
+        mixing = Mixing.of(draws) if self.derived else self._mixing
+        errors = quantile_errors(draws, list(_QUANTILES.values()))
         named_errors = {f"{name}_error": error for name, error in zip(_QUANTILES, errors, strict=True)}
-        return _described(self._pooled).assign(**self._mixing._asdict(), **named_errors)
-
-    @property
-    def _pooled(self) -> pd.DataFrame:
-        names, draws = self._columns
-        return pd.DataFrame(np.concatenate(draws), columns=names)
+        return _described(_pooled(names, draws)).assign(**mixing._asdict(), **named_errors)
 
     @property
     def _mode_of_draws(self) -> np.ndarray:
@@ -82,14 +89,56 @@ class Fit(Fitted):
         """A row for each element of each parameter: mean, sd, q2.5, q50, q97.5, rhat, ess and tail_ess.
 
         Each quantile's Monte Carlo standard error follows, as in q50_error. `by_mode` gives the first five columns
-        within each mode that has draws.
+        within each mode that has draws. Derived quantities come last.
         """
         if not by_mode:
             return self._summary.copy()
         if not self.modes:
             raise InputError("This fit has no modes, because only the default sampler tells them apart.")
-        tables = {mode: _described(draws) for mode, draws in self._pooled.groupby(self._mode_of_draws)}
+        pooled = _pooled(*_columns_of(self._with_derived))
+        tables = {mode: _described(draws) for mode, draws in pooled.groupby(self._mode_of_draws)}
         return pd.concat(tables, names=["mode", "parameter"])
+
+    def derive(self, **quantities: Any) -> "Fit":
+        """The same fit with more quantities in `derived`, which its summary, plots and file then include.
+
+        Each is an expression of parameters, a function that takes parameters by name, or an array with a value for
+        each of `draws()`, as in `fit.derive(R0=cm.r0(model, fit))`.
+        """
+        chains, length, draws = self.posterior.sizes["chain"], self.posterior.sizes["draw"], self.draws()
+        found = {name: derived_draws(name, quantity, draws) for name, quantity in quantities.items()}
+        by_chain = {name: values.reshape(chains, length, *values.shape[1:]) for name, values in found.items()}
+        earlier = {str(name): values.to_numpy() for name, values in self.derived.items()}
+        return replace(self, derived=by_chain_and_draw(earlier | by_chain, chains, length))
+
+    def plot(self, *names: str, kind: str = "trace", ax: Any = None) -> "Figure":
+        """Some parameters, elements such as "rate[0]", or derived quantities. `ax` takes axes for the panels.
+
+        `kind` is "trace" for the chains, "pairs" for each against each, or "priors" for prior against posterior.
+        Without `names` it shows the first 12, or the first 6 as pairs, with single numbers before arrays.
+        """
+        from compartmental._inference import fit_plots
+
+        if kind not in _MOST_PLOTTED:
+            raise InputError(f"No kind of plot {kind!r}. {suggest(kind, _MOST_PLOTTED, 'A fit')}")
+        columns = self._plotted(names, _MOST_PLOTTED[kind])
+        if kind == "trace":
+            return fit_plots.trace(columns, ax)
+        if kind == "pairs":
+            diverged = self.sample_stats.get("diverging", np.zeros(self._count, dtype=bool))
+            return fit_plots.pairs(columns, np.ravel(diverged), ax)
+        problem = self._own_problem()
+        priors = flatten(problem.prior_draws(_PRIOR_DRAWS), problem.parameters)
+        return fit_plots.against_priors(columns, dict(zip(column_names(problem.parameters), priors.T, strict=True)), ax)
+
+    def _plotted(self, names: tuple[str, ...], most: int) -> dict[str, np.ndarray]:
+        elements, draws = _columns_of(self._with_derived)
+        shown = [] if names else sorted(elements, key=lambda element: element.endswith("]"))[:most]
+        for name in names:
+            if not (own := [each for each in elements if each == name or each.startswith(f"{name}[")]):
+                raise InputError(f"No parameter {name!r}. {suggest(name, self._with_derived, 'The fit')}")
+            shown += own
+        return {element: draws[..., elements.index(element)] for element in shown}
 
     @property
     def max_rhat(self) -> float:
@@ -140,7 +189,7 @@ class Fit(Fitted):
             found.append(f"Not converged: {'; '.join(shortfalls)}. Do not rely on these draws. {self.advice}")
         found += self.model_warnings
         if rivals_among(self.modes):
-            found.append(rival_warning(self.modes, self._pooled, self._mode_of_draws))
+            found.append(rival_warning(self.modes, _pooled(*self._columns), self._mode_of_draws))
         if self.modes and self.modes[0].searches == 1:
             found.append(f"Only 1 of {self.searches} searches found the best mode, so a better one may exist.")
         if self.divergences:
@@ -192,53 +241,86 @@ class Fit(Fitted):
 
     def posterior_predictive(self, draws: int = 500, *, seed: int = 0) -> Predictive:
         """Data that the fitted model could have produced, beside the data observed."""
+        return predict(posterior_of(self._own_problem()).model, self.draws(draws), seed)
+
+    def forecast(
+        self, *, end: TimeLike, draws: int = 1000, seed: int = 0, settings: Mapping[str, Mapping] | None = None
+    ) -> Forecast:
+        """The reports that each target would give after its data, at their usual spacing, with their noise.
+
+        A period is included if its last day is `end` or earlier. `settings` gives later values for a target's
+        settings, which those that went by observation need: `{"survey": {"trials": 500}}`.
+        """
+        if not self.converged:
+            warn(self.warnings[0], FitWarning)
+        return forecast(self._own_problem(), self.draws(draws), end, seed, settings or {})
+
+    def _own_problem(self) -> Problem:
         if self.problem is None:
             raise InputError("This fit was loaded without its problem. Use Fit.load(path, problem=problem).")
-        return predict(posterior_of(self.problem).model, self.draws(draws), seed)
+        return self.problem
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a netCDF file that `arviz.from_netcdf` and `Fit.load` open."""
+    @cached_property
+    def _points(self) -> pointwise.Groups:
+        model = None if self.problem is None else posterior_of(self.problem).model
+        if self._saved_points or model is None or not model.bindings:
+            return self._saved_points
+        return pointwise.pointwise_groups(model, self.draws(), self.posterior.sizes["chain"])
+
+    def _groups(self, points: pointwise.Groups) -> pointwise.Groups:
+        return {"posterior": self._with_derived, "sample_stats": self.sample_stats, **pointwise.joined(points)}
+
+    def to_arviz(self, *targets: str) -> Any:
+        """What `arviz.from_netcdf` gives for the saved fit, for `arviz.loo`, `arviz.compare` and its plots.
+
+        The log likelihood is that of each observation, times its target's weight: for these targets, or for all.
+        """
+        import arviz
+
+        known = map(str, self._points.get("observed_data", ()))
+        variables = chosen(list(map(pointwise.variable_of, targets)), known)
+        tree = xr.DataTree.from_dict(self._groups(pointwise.only(self._points, variables)))
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False, observations: bool = True) -> None:
+        """Write a netCDF file that `arviz.from_netcdf` and `Fit.load` open.
+
+        With `observations`, it holds each one with its log likelihood and a simulated value for every draw.
+        """
         if Path(path).exists() and not overwrite:
             raise InputError(f"{path} exists. Choose another name, or pass overwrite=True to replace it.")
-        record = {name: getattr(self, name) for name in _RECORDED} | {"modes": [asdict(mode) for mode in self.modes]}
-        if self.run_options:
-            solver = self.run_options["solver"]
-            record["run_options"] = self.run_options | {"solver": [type(solver).__name__, asdict(solver)]}
-        attributes = {
-            "format_version": FORMAT_VERSION,
-            "compartmental_fit": json.dumps(record, default=np.generic.item),
-        }
-        groups = {"posterior": self.posterior.assign_attrs(attributes), "sample_stats": self.sample_stats}
-        with atomic_path(path) as temporary:
-            xr.DataTree.from_dict(groups).to_netcdf(temporary, engine="h5netcdf")
+        record = {name: getattr(self, name) for name in _RECORDED} | {"derived": list(self.derived)}
+        fit_file.write(path, self._groups(self._points if observations else {}), record)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, problem: Problem | None = None) -> "Fit":
-        """Read what `save` wrote. Only `posterior_predictive` needs the `problem`."""
-        try:
-            posterior, sample_stats = (
-                xr.load_dataset(path, group=group, engine="h5netcdf") for group in ("posterior", "sample_stats")
-            )
-            version = int(posterior.attrs["format_version"])
-        except (OSError, KeyError, ValueError) as error:
-            raise InputError(f"{path} is not a file that Fit.save wrote: {error}") from None
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"{path} has format version {version}, and this version of compartmental reads up to "
-                f"{FORMAT_VERSION}. Upgrade compartmental, or open the draws with arviz.from_netcdf."
-            )
-        record = json.loads(posterior.attrs["compartmental_fit"])
-        record["modes"] = tuple(Mode(**mode) for mode in record["modes"])
-        record["model_warnings"] = tuple(record["model_warnings"])
-        if options := record.get("run_options"):
-            kind, settings = options["solver"]
-            options["solver"] = _SOLVERS[kind](**settings)
-        elif version == 1 and problem is not None:
+        """Read what `save` wrote. Predictive checks, forecasts and plots of the priors need the `problem`."""
+        groups, record, version = fit_file.read(path)
+        if version == 1 and problem is not None:
             record["run_options"] = run_options_of(problem)
-        return cls(posterior=posterior.drop_attrs(), sample_stats=sample_stats, problem=problem, **record)
+        draws, statistics, derived = groups.pop("posterior"), groups.pop("sample_stats"), record.pop("derived", [])
+        return cls(
+            posterior=draws[[name for name in draws if name not in derived]],
+            derived=draws[derived],
+            sample_stats=statistics,
+            problem=problem,
+            _saved_points=pointwise.parted(groups),
+            **record,
+        )
+
+    @property
+    def _shown(self) -> pd.DataFrame:
+        return self._summary[["mean", "sd", *_QUANTILES, *Mixing._fields]]
+
+    def _repr_html_(self) -> str:
+        formats = {"rhat": "{:.3f}".format, "ess": "{:,.0f}".format, "tail_ess": "{:,.0f}".format}
+        table = self._shown.to_html(float_format="{:.4g}".format, formatters=formats, max_rows=40, border=0)
+        warnings = "".join(f"<li>{escape(warning)}</li>" for warning in self.warnings)
+        verdict = f"<p><b>Fit of {self._count:,} draws.</b> {escape(verdict_of(self))}</p>"
+        return f"<div>{verdict}<ul>{warnings}</ul>{table}</div>"
 
     def __repr__(self) -> str:
-        table = self._summary[["mean", "sd", *_QUANTILES, *Mixing._fields]].to_string(float_format="{:.4g}".format)
+        table = self._shown.to_string(float_format="{:.4g}".format)
         return "\n".join([f"Fit of {self._count:,} draws. {verdict_of(self)}", table, *self.warnings])
 
 
@@ -246,6 +328,7 @@ _RECORDED = (
     "fixed",
     "settings",
     "required_ess",
+    "modes",
     "searches",
     "evaluations",
     "failed_solves",
@@ -256,7 +339,16 @@ _RECORDED = (
     "required_tail_ess",
     "advice",
 )
-_SOLVERS = {solver.__name__: solver for solver in (RK4, Euler, Adaptive, Stiff)}
+
+
+def _columns_of(draws: xr.Dataset) -> tuple[list[str], np.ndarray]:
+    """The name of each element of each variable, and their draws by chain."""
+    shapes = {str(name): values.shape[2:] for name, values in draws.items()}
+    return column_names(shapes), flatten({name: draws[name].to_numpy() for name in shapes}, shapes)
+
+
+def _pooled(names: list[str], draws: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(np.concatenate(draws), columns=names)
 
 
 def _described(draws: pd.DataFrame) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from compartmental._inference.observed_model import ObservedModel
-from compartmental._inference.predictive import Predictive
+from compartmental._inference.predictive import Predictive, predict
 from compartmental._observation.binding import Binding
 from compartmental._run.job import Job
 from compartmental._run.saving import Measure, measures_of
@@ -17,11 +17,17 @@ _LEAST_COVERAGE = 0.8
 _SURPRISE = 12.0  # in log density below the usual: five standard deviations of a normal
 
 
-def misfits(model: ObservedModel, check: Predictive, draws: Mapping[str, np.ndarray]) -> list[str]:
-    found = []
+def doubts_about_model(
+    model: ObservedModel, all_draws: Mapping[str, np.ndarray], draws: Mapping[str, np.ndarray]
+) -> list[str]:
+    """The predictive check takes the `draws`."""
+    found: list[str | None] = list(model.warnings(all_draws))
+    if not model.bindings:
+        return list(filter(None, found))
+    check = predict(model, draws, seed=0)
     for name, binding in model.bindings.items():
         found += [_spacing(binding, model.job), _coverage(name, check) or _outlier(binding, check, draws)]
-    return [warning for warning in found if warning]
+    return list(filter(None, found))
 
 
 def _spacing(binding: Binding, job: Job) -> str | None:

@@ -55,9 +55,10 @@ class Posterior:
                 raise InputError(f"log_likelihood must return one number, not an array of shape {shape}. Sum it.")
         return terms, expected
 
-    def evaluate(self, values: Values, log_prior: jax.Array) -> Evaluated:
+    def evaluate(self, values: Values, log_prior: jax.Array, stiffness: Array = 1.0) -> Evaluated:
+        """`stiffness` steepens the slopes that stand for limits."""
         terms, expected = self.likelihood_terms(values)
-        softened = log_prior + sum(terms.values()) - expected.excess / (2 * _LIMIT_SOFTNESS**2)
+        softened = log_prior + sum(terms.values()) - stiffness * expected.excess / (2 * _LIMIT_SOFTNESS**2)
         supported = log_prior > -jnp.inf
         failed = supported & ~(expected.solved & (softened < jnp.inf))
         return Evaluated(jnp.where(supported & ~failed, softened, -jnp.inf), expected.excess == 0, failed)

@@ -1,23 +1,21 @@
 """Prior and posterior predictive checks."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from compartmental._base.errors import InputError
+from compartmental._base.errors import InputError, suggest
+from compartmental._inference.labels import Labels, labels_of
 from compartmental._inference.observed_model import ObservedModel
-from compartmental._observation.observed import moments_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEW = 5  # so few observations get a bar each, not a band
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Predictive:
     """By target name: the `observed` Series, and tables with a row for each observation and a column for each draw.
 
@@ -29,6 +27,7 @@ class Predictive:
     expected: dict[str, pd.DataFrame]
     simulated: dict[str, pd.DataFrame]
     rejected: int
+    _labels: dict[str, Labels] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """For each target, the shares of observations inside the central 50% and 95% of the simulated data."""
@@ -41,44 +40,39 @@ class Predictive:
                 rows[name][f"inside_{width}"] = inside if np.isfinite(low).all() else np.nan
         return pd.DataFrame.from_dict(rows, orient="index").astype({"observations": int})
 
-    def plot(self) -> "Figure":
-        """A panel for each target and stratum: the observations over the simulated data's intervals."""
-        from matplotlib import dates, pyplot
+    def plot(self, *names: str, ax: Any = None) -> "Figure":
+        """The observations of these targets, or of all, over the median and intervals of the simulated data.
 
-        panels = [
-            (name, labels, rows)
-            for name, observed in self.observed.items()
-            for labels, rows in _rows_by_stratum(observed.index).items()
-        ]
-        figure, axes = pyplot.subplots(len(panels), squeeze=False, figsize=(8, 2.8 * len(panels)), layout="constrained")
-        for axis, (name, labels, rows) in zip(axes[:, 0], panels, strict=True):
-            times = moments_in(self.observed[name].index)[rows]
-            for width, shade in ((95, 0.25), (50, 0.5)):
-                low, high = np.percentile(self.simulated[name].iloc[rows], [50 - width / 2, 50 + width / 2], axis=1)
-                style = {"color": "C0", "alpha": shade, "label": f"{width}% of simulated data"}
-                if len(rows) > _FEW:
-                    axis.fill_between(times, low, high, linewidth=0, **style)
-                else:
-                    axis.vlines(times, low, high, linewidth=8, **style)
-            axis.plot(times, self.observed[name].iloc[rows], "k.", label="observed")
-            if isinstance(times, pd.DatetimeIndex):
-                axis.xaxis.set_major_formatter(dates.ConciseDateFormatter(axis.xaxis.get_major_locator()))
-            axis.set_title(", ".join(map(str, (name, *labels))), loc="left")
-        axes[0, 0].legend(frameon=False)
-        return figure
+        Each stratum has a panel, but a survey of many strata has one for each time. `ax` takes axes for the panels.
+        """
+        from compartmental._inference.predictive_plot import Layer, plot
+
+        shown = chosen(names, self.simulated)
+        return plot(
+            [[Layer(name, self.simulated[name], self.observed[name], self._labels[name])] for name in shown], ax
+        )
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}: {len(table)} rows" for name, table in self.simulated.items())
+        return f"{type(self).__name__}({sizes}; {next(iter(self.simulated.values())).shape[1]} draws)"
 
 
-def _rows_by_stratum(index: pd.Index) -> dict[tuple, list[int]]:
-    """Row numbers in order of time."""
-    rows: dict[tuple, list[int]] = {}
-    for row in moments_in(index).argsort():
-        rows.setdefault(index[row][1:] if index.nlevels > 1 else (), []).append(row)
-    return rows
+def chosen(names: Iterable[str], targets: Iterable[str]) -> list[str]:
+    """All the targets, if none is named."""
+    known = list(targets)
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"No target {unknown[0]!r}. {suggest(unknown[0], known, 'This')}")
+    return list(names) or known
 
 
-def predict(model: ObservedModel | None, draws: Mapping[str, np.ndarray], seed: int) -> Predictive:
+def with_targets(model: ObservedModel | None, purpose: str) -> ObservedModel:
     if model is None or not model.bindings:
-        raise InputError("A predictive check needs targets, and this problem has only a log likelihood.")
+        raise InputError(f"{purpose} needs targets, and this problem has only a log likelihood.")
+    return model
+
+
+def predict(given: ObservedModel | None, draws: Mapping[str, np.ndarray], seed: int) -> Predictive:
+    model = with_targets(given, "A predictive check")
     expected = model.expected_in_draws(draws)
     usable = expected.solved & (expected.excess == 0)
     if not usable.any():
@@ -92,4 +86,5 @@ def predict(model: ObservedModel | None, draws: Mapping[str, np.ndarray], seed: 
         observed[name] = target.observed
         means[name] = pd.DataFrame(mean.T, target.observed.index, kept)
         noisy[name] = pd.DataFrame(np.transpose(simulated), target.observed.index, kept)
-    return Predictive(observed, means, noisy, len(usable) - len(kept))
+    labels = {name: labels_of(binding, model.job) for name, binding in model.bindings.items()}
+    return Predictive(observed, means, noisy, len(usable) - len(kept), labels)

@@ -2,7 +2,6 @@
 
 import functools
 import graphlib
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
+from compartmental._base.checks import required_arguments
 from compartmental._base.columns import flatten, unflatten
 from compartmental._base.compiling import compiled
 from compartmental._base.errors import InputError, suggest
@@ -142,8 +142,7 @@ def _parents(name: str, prior: Any, priors: Mapping[str, Any]) -> tuple[str, ...
     if isinstance(prior, StepPrior):
         parents: tuple[str, ...] = (prior.sd,)
     else:
-        arguments = inspect.signature(prior).parameters
-        parents = tuple(each for each, argument in arguments.items() if argument.default is argument.empty)
+        parents = required_arguments(prior)
     for parent in parents:
         if parent not in priors:
             raise InputError(

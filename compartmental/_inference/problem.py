@@ -181,6 +181,15 @@ class Problem:
         return jax.jit(log_terms)
 
 
+def as_problem(caller: str, model: Any, priors: Any, targets: Any, options: dict[str, Any]) -> Problem:
+    if not isinstance(model, Problem):
+        return Problem(model, priors=priors, targets=targets or (), **options)
+    extra = [name for name, value in {"priors": priors, "targets": targets, **options}.items() if value is not None]
+    if extra:
+        raise InputError(f"{caller} was given a Problem, which is complete, and also {', '.join(extra)}.")
+    return model
+
+
 def posterior_of(problem: Problem) -> Posterior:
     """For the framework's samplers and analyses."""
     return problem._posterior

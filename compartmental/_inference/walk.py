@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.scipy.stats import norm
 
+from compartmental._base.calendar import Calendar
 from compartmental._base.checks import check_positive
 from compartmental._base.errors import ModelError
 from compartmental._declare.expressions import Parameter, Value
@@ -21,6 +22,15 @@ class StepPrior:
     name: str
     sd: str
     limit: float | None
+    knots: tuple[Any, ...] = ()
+
+    def has_ended(self, calendar: Calendar, time: float) -> bool:
+        """Whether that lies well past its last knot."""
+        try:
+            before_last, last = map(calendar.time_of, self.knots[-2:])
+        except ModelError:  # they are expressions
+            return False
+        return time > last + (last - before_last) / 2
 
     def __call__(self, **values: Any) -> Any:
         from numpyro import distributions  # it takes seconds to import, and only calibration needs it
@@ -54,4 +64,5 @@ class RandomWalk:
         for what, value in (("sd", sd), ("limit", limit)):
             if isinstance(value, numbers.Real):
                 check_positive(f"random walk '{self.name}': {what}", value)
-        return {f"{self.name}_sd": sd, f"{self.name}_steps": StepPrior(self.name, f"{self.name}_sd", limit)}
+        steps = StepPrior(self.name, f"{self.name}_sd", limit, tuple(self.knots))
+        return {f"{self.name}_sd": sd, f"{self.name}_steps": steps}

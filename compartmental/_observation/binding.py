@@ -66,7 +66,7 @@ class Binding:
     def densities_by_draw(
         self, expected: np.ndarray, simulated: np.ndarray, draws: Mapping[str, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        """The log densities of the observations, and of simulated ones. None for a density of the user's own."""
+        """The log densities of the observations, and of simulated ones. None if each has no density of its own."""
         target = self.target
         if isinstance(target, CustomTarget):
             return None
@@ -75,9 +75,8 @@ class Binding:
             of_simulated = target._log_density(data, mean, **target._settings_at(parameters))
             return target._log_densities(mean, parameters), of_simulated
 
-        return jax.tree.map(
-            np.asarray, compiled_roughly(jax.vmap(both))(expected, simulated.astype(float), dict(draws))
-        )
+        found = compiled_roughly(jax.vmap(both))(expected, simulated.astype(float), dict(draws))
+        return jax.tree.map(np.asarray, found) if found[0].shape == expected.shape else None
 
     def usual_gap(self, period: Period) -> int:
         """The output times between observations if they come regularly, gaps and all; and otherwise 0."""

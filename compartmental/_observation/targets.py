@@ -1,6 +1,7 @@
 """Targets: how observations scatter around a model's output."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -9,21 +10,31 @@ import numpy as np
 import pandas as pd
 
 from compartmental._base.arrays import Array
-from compartmental._base.checks import check_positive
-from compartmental._base.errors import InputError
+from compartmental._base.checks import check_positive, refusing_priors
+from compartmental._base.errors import InputError, suggest
 from compartmental._compile.evaluate import Evaluation
 from compartmental._declare.expressions import Expression, Moments, Parameter, Stage, walk
 from compartmental._observation import densities
+from compartmental._observation.distribution import Scatter
 from compartmental._observation.observed import Observed, as_series, per_observation
 
 _LARGEST_MEAN = 1e18  # that NumPy can draw a count for
 _LEAST_VARIANCE = 1.0  # of a count, so that a predicted 0 does not make it exact
+_ROLE = "a target, which takes an output's name and then its observations"
 
 Setting: TypeAlias = float | str | Expression | pd.Series | np.ndarray
 
 
+def _names_an_output(output: object = None, *args: Any, **settings: Any) -> bool:
+    return isinstance(output, str)
+
+
 class Target:
-    """Observations of one output.
+    """Observations of one output, which follow any numpyro `distribution`. Subclasses have the usual ones.
+
+    `distribution` is a JAX function of the model's value for each observation, as in
+    `lambda expected, sd: dist.LogNormal(jnp.log(expected), sd)`. Each further argument is the parameter of that name,
+    unless it is given here as a setting.
 
     `observed` is a pandas Series indexed by dates or times, in any order and at any spacing; missing values are
     skipped. Indexed by pandas periods or intervals, each is compared with the output's total over its period.
@@ -37,12 +48,16 @@ class Target:
 
     _is_count = False
 
-    def __init__(self, output: str, observed: Observed, *, name: str | None = None, weight: float = 1.0) -> None:
-        if not isinstance(output, str):
-            raise InputError(
-                f"{type(self).__name__} is a target and takes an output's name first, not {output!r}. "
-                "For a prior, use numpyro.distributions."
-            )
+    def __init__(
+        self,
+        output: str,
+        observed: Observed,
+        *,
+        name: str | None = None,
+        weight: float = 1.0,
+        distribution: Callable[..., Any] | None = None,
+        **settings: Setting,
+    ) -> None:
         self.output, self.name, self.weight = output, name or output, weight
         self._where = f"target '{self.name}'"
         check_positive(f"{self._where}: weight", weight)
@@ -50,6 +65,16 @@ class Target:
         self.observed = self._given.dropna()
         self._values = self.observed.to_numpy()
         self._settings: dict[str, str | Expression | np.ndarray] = {}
+        self._scatter = None if distribution is None else Scatter(distribution, f"{self._where}: distribution")
+        wanted = self._scatter.settings if self._scatter else ()
+        if unknown := [each for each in settings if each not in wanted]:
+            raise InputError(f"{self._where}: no setting '{unknown[0]}'. {suggest(unknown[0], wanted, 'It')}")
+        for each in wanted:
+            self._add_setting(each, settings.get(each, each))
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__ == __name__:
+            refusing_priors(cls, _ROLE, _names_an_output)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -59,10 +84,21 @@ class Target:
 
     def _log_densities(self, expected: jax.Array, parameters: Mapping[str, Any]) -> jax.Array:
         """Each observation's log density, unweighted, given the model's value for each."""
-        return self._log_density(self._values, expected, **self._settings_at(parameters))
+        settings = self._settings_at(parameters)
+        if self._scatter:
+            self._require(
+                self._scatter.can_give(self._values, expected, settings),
+                "the distribution must allow every observation",
+            )
+        return self._log_density(self._values, expected, **settings)
 
     def _log_density(self, observed: Array, expected: jax.Array, /, **settings: Array) -> jax.Array:
-        raise NotImplementedError
+        return self._own_scatter().log_density(observed, expected, settings)
+
+    def _own_scatter(self) -> Scatter:
+        if self._scatter is None:
+            raise InputError(f"{self._where}: give a `distribution`, or use a kind of target such as Poisson.")
+        return self._scatter
 
     def _variance(self, expected: jax.Array, /, **settings: Array) -> jax.Array:
         """For the filters that treat an observation as normal."""
@@ -70,10 +106,35 @@ class Target:
 
     def simulate(self, expected: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator) -> np.ndarray:
         """One set of observations that the model could have produced."""
-        raise NotImplementedError
+        return self._own_scatter().simulate(expected, self._settings_at(parameters), rng)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}('{self.output}', {len(self.observed)} observations)"
+
+    def _for_rows(self, index: pd.Index, settings: Mapping[str, Setting]) -> "Target":
+        """The same kind of reports at other times, none of them seen. Some settings may be replaced."""
+        other = copy.copy(self)
+        other._given = other.observed = pd.Series(0.0, index)
+        other._values, other._settings = np.zeros(len(index)), dict(self._settings)
+        for name, setting in settings.items():
+            if name not in self._settings:
+                raise InputError(f"{self._where}: no setting '{name}'. {suggest(name, self._settings, 'It')}")
+            other._add_setting(name, setting)
+        return other
+
+    def _lacking(self, parameters: Mapping[str, Any], replaced: Collection[str]) -> str | None:
+        """For such a target, the end of a sentence on why it cannot be simulated."""
+        for name, value in self._settings_at(parameters).items():
+            if np.ndim(value) and name not in replaced:
+                example = f"settings={{'{self.name}': {{'{name}': ...}}}}"
+                return f"its {name} went by observation. Give the later values, as in {example}."
+        try:
+            shape = np.shape(self.simulate(np.full(len(self._values), 0.5), parameters, np.random.default_rng(0)))
+        except (TypeError, ValueError) as error:
+            return f"its function cannot simulate {len(self._values)} other observations: {error}"
+        return (
+            None if shape == self._values.shape else "its function simulates only as many observations as were fitted."
+        )
 
     def _add_setting(self, name: str, setting: Setting) -> None:
         if isinstance(setting, Expression):
@@ -83,12 +144,17 @@ class Target:
                     f"the {len(self._values)} observations, so {setting} will not do."
                 )
         elif not isinstance(setting, str):
-            setting = self._positive(name, setting)
+            setting = self._finite(name, setting) if self._scatter else self._positive(name, setting)
         self._settings[name] = setting
 
     def _declared(self) -> list[Parameter]:
         expressions = (setting for setting in self._settings.values() if isinstance(setting, Expression))
         return [node for node in walk(expressions) if isinstance(node, Parameter)]
+
+    def _finite(self, name: str, setting: Setting) -> np.ndarray:
+        values = per_observation(setting, self._given, f"{self._where}: {name}")
+        self._require(np.isfinite(values), f"{name} must be a finite number", values)
+        return values
 
     def _positive(self, name: str, setting: Setting) -> np.ndarray:
         values = per_observation(setting, self._given, f"{self._where}: {name}")
@@ -113,6 +179,9 @@ class Target:
             first = int(np.argmin(fine))
             value = np.ravel(self._values if values is None else values)[first]
             raise InputError(f"{self._where}: {rule}, but at {self.observed.index[first]} the value is {value:g}.")
+
+
+refusing_priors(Target, _ROLE, _names_an_output)
 
 
 class Poisson(Target):
@@ -167,10 +236,17 @@ class Binomial(Target):
         self, output: str, observed: Observed, *, trials: Setting, name: str | None = None, weight: float = 1.0
     ) -> None:
         super().__init__(output, observed, name=name, weight=weight)
-        self.trials = self._positive("trials", trials)
-        self._require(self.trials % 1 == 0, "trials must be whole numbers", self.trials)
+        self._add_setting("trials", trials)
         self._require(self._values % 1 == 0, "observations are whole numbers of successes, not shares")
         self._require((self._values >= 0) & (self._values <= self.trials), "successes must lie between 0 and trials")
+
+    @property
+    def trials(self) -> Any:
+        return self._settings["trials"]
+
+    def _add_setting(self, name: str, setting: Setting) -> None:
+        self._settings[name] = self._positive(name, setting)
+        self._require(self.trials % 1 == 0, "trials must be whole numbers", self.trials)
 
     def _log_density(self, successes: Array, expected: jax.Array, /, **settings: Array) -> jax.Array:
         return densities.binomial(successes, expected, self.trials)

@@ -1,20 +1,36 @@
 """Many quasi-Newton searches at once."""
 
 from collections.abc import Generator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from compartmental._sampling.density import Density
+from compartmental._sampling.density import Points
 
 _MOST_EVALUATIONS = 600
 # In prior standard deviations. Long first steps would leap from a narrow mode's basin to a wide one's.
-_FIRST_STEP, _STEP_GROWTH, _LONGEST_STEP = 0.05, 1.4, 1.0
-_STALL_ITERATIONS, _STALL_GAIN = 8, 0.02
+_FIRST_STEP, _STEP_GROWTH = 0.05, 1.4
+_STALL_ITERATIONS = 8
 
 _Search = Generator[np.ndarray, tuple[float, np.ndarray], tuple[np.ndarray, float]]
 
 
-def climb(density: Density, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+class Ground(Protocol):
+    width: int
+
+    def evaluate(self, positions: np.ndarray) -> Points: ...
+
+
+class Pace(NamedTuple):
+    longest_step: float
+    stall_gain: float  # a search ends when some iterations have gained less than this
+    least_gain: float  # or when one step promises less than this
+
+
+TO_A_MODE, TO_THE_TOP = Pace(1.0, 0.02, 1e-9), Pace(1e3, 1e-8, 1e-14)
+
+
+def climb(density: Ground, starts: np.ndarray, pace: Pace = TO_A_MODE) -> tuple[np.ndarray, np.ndarray]:
     """The end and its log density, for a search from each start. A lane whose search has ended takes the next start."""
     ends, log_densities = np.array(starts), np.full(len(starts), -np.inf)
     waiting = list(enumerate(starts))
@@ -23,7 +39,7 @@ def climb(density: Density, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     while waiting or running:
         while waiting and len(running) < density.width:
             index, start = waiting.pop(0)
-            running[index] = _bfgs(start)
+            running[index] = _bfgs(start, pace)
             asked[index] = next(running[index])
         points = density.evaluate(np.array([asked[index] for index in running]))
         for lane, index in enumerate(list(running)):
@@ -35,7 +51,7 @@ def climb(density: Density, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return ends, log_densities
 
 
-def _bfgs(position: np.ndarray) -> _Search:
+def _bfgs(position: np.ndarray, pace: Pace) -> _Search:
     """BFGS with backtracking. It yields each point that it needs, so that many searches can share a batch."""
     log_density, gradient = yield position
     identity = np.eye(len(position))
@@ -43,11 +59,11 @@ def _bfgs(position: np.ndarray) -> _Search:
     history, evaluations = [log_density], 1
     while np.isfinite(log_density) and evaluations < _MOST_EVALUATIONS:
         step = inverse @ gradient
-        longest = min(_LONGEST_STEP, _FIRST_STEP * _STEP_GROWTH ** (len(history) - 1))
+        longest = min(pace.longest_step, _FIRST_STEP * _STEP_GROWTH ** (len(history) - 1))
         step *= longest / max(longest, np.abs(step).max())
         while True:
             slope = gradient @ step
-            if slope < 1e-9:
+            if slope < pace.least_gain:
                 return position, log_density
             new_log_density, new_gradient = yield position + step
             evaluations += 1
@@ -64,6 +80,6 @@ def _bfgs(position: np.ndarray) -> _Search:
         else:
             inverse *= 2
         history.append(log_density)
-        if len(history) > _STALL_ITERATIONS and log_density - history[-1 - _STALL_ITERATIONS] < _STALL_GAIN:
+        if len(history) > _STALL_ITERATIONS and log_density - history[-1 - _STALL_ITERATIONS] < pace.stall_gain:
             break
     return position, log_density

@@ -76,7 +76,7 @@ class Density:
         return bool(self._anchors) and self._anchors is self._target.first_anchors
 
     def anchors_at(self, peak: np.ndarray, covariance: np.ndarray) -> State:
-        return self._target.anchors_at(peak * self._scale, covariance * np.outer(self._scale, self._scale))
+        return self._target.anchors_at(peak * self.scale, covariance * np.outer(self.scale, self.scale))
 
     def anchored(self, state: State) -> "Density":
         """This density, whose positions from now on are those of the state."""
@@ -88,10 +88,10 @@ class Density:
 
     def _use(self, anchors: State) -> None:
         self._anchors = anchors
-        self._scale = np.where(self.squashed, 1.0, _spread(self._target.unconstrain(self._typical, anchors)))
+        self.scale = np.where(self.squashed, 1.0, _spread(self._target.unconstrain(self._typical, anchors)))
 
     def positions_of(self, values: np.ndarray) -> np.ndarray:
-        return self._target.unconstrain(values, self._anchors) / self._scale
+        return self._target.unconstrain(values, self._anchors) / self.scale
 
     def draw_positions(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A Latin hypercube over the priors."""
@@ -99,12 +99,12 @@ class Density:
 
     def evaluate(self, positions: np.ndarray) -> Points:
         log_density, gradient, possible, values, failed = self._in_batches(
-            lambda vectors: self._target.with_gradient(vectors, self._anchors), positions * self._scale
+            lambda vectors: self._target.with_gradient(vectors, self._anchors), positions * self.scale
         )
         failed = failed | (np.isfinite(log_density) & ~np.isfinite(gradient).all(axis=1))
         self.failures += int(failed.sum())
         usable = np.isfinite(log_density) & ~failed
-        gradient = np.where(usable[:, None], gradient * self._scale, 0.0)
+        gradient = np.where(usable[:, None], gradient * self.scale, 0.0)
         return Points(positions, np.where(usable, log_density, -np.inf), gradient, possible & usable, values)
 
     def log_posterior(self, values: np.ndarray) -> np.ndarray:
@@ -115,7 +115,7 @@ class Density:
 
     def in_jax(self, position: np.ndarray) -> np.ndarray:
         """The exact log density of one position, for a sampler that is itself written in JAX."""
-        return self._target.log_density(position * self._scale, self._anchors)
+        return self._target.log_density(position * self.scale, self._anchors)
 
     def _in_batches(self, function: Callable[[np.ndarray], tuple], rows: np.ndarray) -> list[np.ndarray]:
         count = len(rows)

@@ -43,7 +43,7 @@ def search(density: Density, state: State, searches: int, rng: np.random.Generat
     if density.needs_anchors:
         ends, log_densities = climb(density, _starts(density, state, _SEARCHES_FOR_ANCHORS, rng))
         best = ends[np.argmax(log_densities)]
-        return state | density.anchors_at(best, _covariance_at(density, best))
+        return state | density.anchors_at(best, covariance_at(density, best))
     starts = _starts(density, state, _searches_due(state, searches), rng)
     ends, log_densities = climb(density, starts)
     state = state | {
@@ -91,7 +91,7 @@ def distinct_maxima(density: Density, state: State) -> Maxima:
         top = next((top for top in nearest if _no_valley(density, ends[top], ends[end], log_densities[end])), end)
         if top == end:
             tops.append(end)
-            covariances[end] = _covariance_at(density, ends[end])
+            covariances[end] = covariance_at(density, ends[end])
         searches[top] += 1
     maxima = Maxima(ends[tops], log_densities[tops], np.array(list(covariances.values())), searches[tops])
     order = np.argsort(-maxima.log_mass, kind="stable")
@@ -125,7 +125,7 @@ def _starts(density: Density, state: State, count: int, rng: np.random.Generator
     return candidates.position[np.concatenate([highest, others[finite_first]])[:count]]
 
 
-def _covariance_at(density: Density, peak: np.ndarray) -> np.ndarray:
+def covariance_at(density: Density, peak: np.ndarray) -> np.ndarray:
     """That of the normal distribution with the same curvature, by differences of gradients."""
     shifts = _DIFFERENCE * np.eye(len(peak))
     points = density.evaluate(np.concatenate([peak - shifts, peak + shifts]))

@@ -19,7 +19,7 @@ from compartmental.library._covid22_flows import (
     onset,
     outcomes,
 )
-from compartmental.library._covid22_parameters import covid22_parameters, labelled, read_values
+from compartmental.library._covid22_parameters import covid22_parameters, labelled, preset_values, read_values
 
 __all__ = ["COVID22_INFECTED", "COVID22_MOBILE", "covid22", "covid22_parameters"]
 
@@ -36,6 +36,7 @@ def covid22(
     comorbidity_after_complications: Moves = None,
     vaccine_after_waning: Moves = None,
     beds: Any = None,
+    preset: str | None = None,
     **values: Any,
 ) -> cm.Model:
     """COVID-19 with isolation, hospital care, post-acute illness, waning, vaccination and ageing. Time is in days.
@@ -53,6 +54,7 @@ def covid22(
         comorbidity_after_complications: `{from: {to: share}}` as R2 loses immunity. By default people keep theirs.
         vaccine_after_waning: `{from: {to: share}}` as V loses protection. By default people become unvaccinated.
         beds: Hospital capacity, intensive care included. Access falls to zero as the last tenth fills.
+        preset: "tuite" leaves only the structure of Tuite et al. 2020. Nobody starts infected: use `with_initial`.
         **values: By parameter name, a new default, or an expression to use in the parameter's place.
     """
     people, strata = _read_population(population)
@@ -62,7 +64,9 @@ def covid22(
     strata |= {each.name: list(each.strata) for each in others}
     between_strata = isinstance(contacts, pd.DataFrame) and contacts.index.names[0] in ("age", "comorbidity", "vaccine")
     between_strata = between_strata and list(contacts.index.names) != ["age"]
-    value = read_values(values, _ages(strata), strata.get("comorbidity", []), _spectral_radius(contacts))
+    value = read_values(
+        preset_values(preset) | values, _ages(strata), strata.get("comorbidity", []), _spectral_radius(contacts)
+    )
     _check_seeding(people, value["exposed_share"])
     flows = [
         *(_infections_between(contacts, value) if between_strata else infections(value)),

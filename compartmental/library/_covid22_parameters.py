@@ -82,6 +82,28 @@ _ROWS = {
 }
 
 
+_PRESETS = {
+    "tuite": {
+        "exposed_share": 0,
+        "asymptomatic_share": 0,
+        "hospital_access": 1,
+        "ward_death_share": 0,
+        "post_acute_share": 0,
+        "mild_complication_share": 0,
+        "severe_complication_share": 0,
+        "complication_death_rate": 0,
+        "waning_rate": 0,
+        "vaccination_rate": 0,
+    }
+}
+
+
+def preset_values(name: str | None) -> dict[str, Any]:
+    if name is not None and name not in _PRESETS:
+        raise cm.ModelError(f"covid22: no preset {name!r}. {cm.suggest(name, _PRESETS, 'The library')}")
+    return {} if name is None else dict(_PRESETS[name])
+
+
 def covid22_parameters() -> pd.DataFrame:
     """Each parameter of `covid22` with its symbol, meaning, default and source. ILLUSTRATIVE values are no estimates.
 

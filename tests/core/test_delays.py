@@ -1,8 +1,10 @@
 """Delays and stays are the same whatever the output times. Weights by lag still count those."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import distributions as dist
 from scipy import special, stats
 
 import compartmental as cm
@@ -18,6 +20,8 @@ DELAYS = {
     "hours": (cm.Gamma(shape=2, mean=0.1), stats.gamma(2, scale=0.05)),
     "log-normal": (cm.LogNormal(mean=5, sd=3), stats.lognorm(np.log(1.36) ** 0.5, scale=5 / 1.36**0.5)),
     "parameter": (cm.Gamma(shape=3, mean=cm.Parameter("mean", default=5)), GAMMA_TRUTH),
+    "numpyro's Weibull": (dist.Weibull(5.0, 0.7), stats.weibull_min(0.7, scale=5)),
+    "numpyro's uniform": (dist.Uniform(2.3, 6.1), stats.uniform(2.3, 3.8)),
     "fixed": (cm.FixedDelay(5.3), stats.uniform(5.3, 1e-12)),
 }
 
@@ -111,3 +115,42 @@ def test_a_step_that_is_long_for_a_delay_and_a_count_scaled_by_time_are_warned_o
         model.run(end=28, every=7, outputs="late", solver=cm.RK4(7))
     with pytest.warns(cm.ModelWarning, match="'scaled' scales a whole interval's count"):
         model.run(end=28, every=7, outputs="scaled")
+
+
+def test_a_discrete_delay_is_a_mixture_of_fixed_ones():
+    chances = stats.binom.pmf(range(5), 4, 0.4)
+    mixed = chances[0] * LEAVING + sum(chances[days] * LEAVING.delayed(cm.FixedDelay(days)) for days in range(1, 5))
+    result = decay(0.1).observe(own=LEAVING.delayed(dist.Binomial(4, 0.4)), mixed=mixed).run(end=14)
+    assert_near(result["own"], result["mixed"], 1e-10)
+
+
+def test_a_distribution_with_parameters_has_the_values_and_gradients_of_the_closed_form():
+    own = LEAVING.delayed(lambda shape, mean: dist.Gamma(shape, shape / mean))
+    closed = LEAVING.delayed(cm.Gamma(shape=cm.Parameter("shape"), mean=cm.Parameter("mean")))
+    simulator = decay(0.1).observe(own=own, closed=closed).compile(end=10, solver=cm.RK4(0.25))
+
+    def on_day_4(values):
+        outputs = simulator.solve(values).outputs
+        return outputs["own"][4], outputs["closed"][4]
+
+    values = {"shape": 0.6, "mean": 5.0}
+    found, expected = on_day_4(values)
+    slopes, expected_slopes = jax.jit(jax.jacrev(on_day_4))(values)
+    assert found == pytest.approx(expected, rel=1e-7)
+    assert jax.tree.map(float, slopes) == pytest.approx(jax.tree.map(float, expected_slopes), rel=1e-6)
+    with pytest.raises(cm.ModelError, match="undefined for these values of shape, mean"):
+        decay(0.1).observe(own=own).run({"shape": 2, "mean": -5}, end=10)
+
+
+@pytest.mark.parametrize(
+    ("delay", "message"),
+    [
+        (dist.Normal(5, 2), "cannot be negative"),
+        (dist.Gamma(np.ones(2), 1.0), "one length of time"),
+        (lambda mean: mean, "must return a numpyro distribution"),
+        (dist.FoldedDistribution(dist.Normal(5, 2)), "distribution function"),
+    ],
+)
+def test_a_distribution_that_is_no_delay_is_refused(delay, message):
+    with pytest.raises(cm.ModelError, match=message):
+        LEAVING.delayed(delay)

@@ -1,6 +1,7 @@
 """Targets, limits and walks on a model whose outputs are known exactly: people leave A at a constant rate."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +61,26 @@ TARGETS = {
     "far tail": (
         cm.TruncatedNormal("left", COUNTS + 2000, sd="spread", low=2000, name="far tail"),
         stats.truncnorm((2000 - MEAN) / 7, np.inf, MEAN, 7),
+    ),
+    "log-normal": (
+        cm.Target(
+            "left",
+            COUNTS + 1,
+            distribution=lambda mean, sd, floor: dist.LogNormal(jnp.log(mean + floor), sd),
+            sd=cm.Parameter("spread") / 10,
+            floor=COUNTS / 10 + 1,
+            name="log-normal",
+        ),
+        stats.lognorm(0.7, scale=MEAN + COUNTS.to_numpy() / 10 + 1),
+    ),
+    "beta-binomial": (
+        cm.Target(
+            "share",
+            COUNTS,
+            distribution=lambda share, spread: dist.BetaBinomial(1 + spread * share, spread, 900),
+            name="beta-binomial",
+        ),
+        stats.betabinom(900, 1 + 7 * SHARE, 7),
     ),
     "custom": (
         cm.CustomTarget(
@@ -149,7 +170,7 @@ def test_one_call_chooses_a_solver_recovers_the_rate_and_passes_its_predictive_c
     check = fit.posterior_predictive()
     assert check.summary().loc["left", "inside_95"] >= 0.85
     assert 0.3 < check.summary().loc["left", "inside_50"] < 0.75
-    np.testing.assert_array_equal(check.plot().axes[0].lines[0].get_ydata(), observed)
+    np.testing.assert_array_equal(check.plot().axes[0].lines[-1].get_ydata(), observed)
 
 
 def test_a_step_too_long_and_a_count_that_the_model_cannot_give_are_reported():
@@ -184,6 +205,12 @@ def test_a_random_walk_moves_a_rate_and_has_its_own_term():
         (lambda: cm.Normal("left", COUNTS, sd=[1, 2]), "there are 4 observations"),
         (lambda: cm.Normal("left", COUNTS, sd=pd.Series({9: 1})), "sd must be positive, but at 2"),
         (lambda: cm.Normal(0, 1, sd=1), "For a prior, use numpyro"),
+        (lambda: cm.Normal(0.4, 0.1), r"dist\.Normal\(0.4, 0.1\)"),
+        (lambda: cm.Normal(mean=0.4, sd=0.1), "For a prior, use numpyro"),
+        (lambda: cm.Poisson(3), "For a prior, use numpyro"),
+        (lambda: cm.LogNormal(0, 1), r"is a delay.*dist\.LogNormal\(0, 1\)"),
+        (lambda: cm.Target("left", COUNTS, distribution=dist.LogNormal), "give a function"),
+        (lambda: cm.Target("left", COUNTS, distribution=lambda mean, sd: 0, sigma=1), "no setting 'sigma'"),
         (lambda: cm.TruncatedNormal("share", {1: 30}, sd=1, high=1), "must lie in"),
         (lambda: cm.Limit("left", at=3), "give `low`, `high` or both"),
         (lambda: cm.RandomWalk("walk", [3]), "at least two"),
@@ -205,6 +232,13 @@ def test_bad_data_are_refused_where_they_are_given(make, message):
         ({"targets": [cm.Poisson("A", COUNTS)]}, "goes by time, age"),
         ({"targets": [cm.Poisson("A", COUNTS.to_frame("yung"))]}, "Did you mean 'young'"),
         ({"targets": [cm.Poisson("left", COUNTS)] * 2}, "Two terms are called 'left'"),
+        ({"targets": [cm.Target("left", COUNTS)]}, "give a `distribution`"),
+        ({"targets": [cm.Target("left", COUNTS, distribution=lambda mean: mean)]}, "must return a numpyro"),
+        ({"targets": [cm.Target("left", COUNTS, distribution=lambda mean: dist.Normal())]}, "has shape"),
+        (
+            {"targets": [cm.Target("left", COUNTS, distribution=lambda mean: dist.LogNormal(mean))]},
+            "at 3 the value is 0",
+        ),
         ({"targets": []}, "nothing to calibrate to"),
         ({"end": 30}, "compiled already"),
     ],
@@ -212,3 +246,16 @@ def test_bad_data_are_refused_where_they_are_given(make, message):
 def test_a_problem_that_does_not_fit_its_model_is_refused(simulator, changes, message):
     with pytest.raises(cm.InputError, match=message):
         cm.Problem(simulator, **{"priors": PRIORS, "targets": [cm.Poisson("left", COUNTS)], **changes})
+
+
+def test_observations_may_share_one_distribution(simulator):
+    covariance = 400 * 0.8 ** np.abs(TIMES - TIMES[:, None])
+    target = cm.Target("left", COUNTS, distribution=lambda mean: dist.MultivariateNormal(mean, covariance))
+    problem = cm.Problem(simulator, priors={"rate": dist.Normal(0.1, 1e-9)}, targets=[target])
+    assert problem.log_terms(RATE)["left"] == pytest.approx(stats.multivariate_normal(MEAN, covariance).logpdf(COUNTS))
+    assert np.cov(problem.prior_predictive(2000).simulated["left"]) == pytest.approx(covariance, abs=40)
+
+
+def test_a_prior_that_only_numpyro_has_says_so():
+    with pytest.raises(AttributeError, match=r"numpyro\.distributions\.Uniform"):
+        cm.Uniform(0, 1)

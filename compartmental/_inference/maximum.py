@@ -1,0 +1,179 @@
+"""Estimates without sampling."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+from compartmental._base.checks import check_count, check_share
+from compartmental._base.columns import unflatten
+from compartmental._base.errors import FitWarning, InputError, SolveError, suggest, warn
+from compartmental._declare.expressions import Expression
+from compartmental._inference.derived import function_of
+from compartmental._inference.misfit import doubts_about_model
+from compartmental._inference.peak import Peak
+from compartmental._inference.problem import as_problem, posterior_of
+from compartmental._inference.surface import Surface
+from compartmental._observation.targets import Target
+from compartmental._sampling.density import State
+from compartmental._sampling.search import Maxima, distinct_maxima, is_searching, search
+
+_AS_GOOD = 1.92  # in log likelihood: inside a 95% interval
+_BETTER = 0.01
+_SIMULATIONS = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Maximum:
+    """Made by `maximise`. Read `warnings` first.
+
+    Attributes:
+        parameters: The estimates, and the fixed values.
+        unidentified: Groups of parameters that the data cannot tell apart. Of one that is alone, they say nothing.
+        at_bounds: The parameters whose estimate is a bound of their prior, with that bound.
+    """
+
+    parameters: dict[str, Any]
+    log_likelihood: float
+    unidentified: list[tuple[str, ...]]
+    at_bounds: dict[str, float]
+    warnings: list[str]
+    _peak: Peak
+    _estimated: int
+    _is_mode: bool
+
+    @property
+    def aic(self) -> float:
+        """Twice the number of values estimated, less twice the log likelihood."""
+        self._check_is_likelihood("AIC")
+        return 2 * self._estimated - 2 * self.log_likelihood
+
+    def interval(self, name: str | Expression, level: float = 0.95) -> tuple[float, float]:
+        """By profile likelihood, for a parameter, an element such as "rate[0]", or an expression of parameters.
+
+        Where the data set no limit, it warns and ends at the prior's bound.
+        """
+        self._check_is_likelihood("A profile interval")
+        check_share("interval: level", level)
+        peak, element = self._peak, None
+        if isinstance(name, Expression):
+            if name.shape:
+                raise InputError(f"interval: {name} is an array. Ask for one element of it.")
+            quantity = peak.function(function_of(name, self.parameters, "interval"))
+        elif name in peak.elements:
+            quantity, element = peak.quantity(name), peak.elements[name]
+        else:
+            raise InputError(f"interval: no estimate {name!r}. {suggest(name, peak.elements, 'The maximum')}")
+        profile, ends = peak.profile(quantity), []
+        with np.errstate(all="ignore"):
+            found = peak.ends(profile, stats.chi2.ppf(level, 1) / 2)
+        bounds = (-np.inf, np.inf) if element is None else (element.low, element.high)
+        for (step, falls), bound in zip(found, bounds, strict=True):
+            value = step.quantity if element is None else float(step.point.values[0, element.column])
+            ends.append(value if falls or profile.is_stuck(step) else bound)
+            if not falls:
+                warn(f"The interval of {name} ends at {ends[-1]:.4g} because of a bound, not the data.", FitWarning)
+        if (gain := max(step.height for step in profile.steps) - peak.height) > _BETTER:
+            warn(f"The profile of {name} rose {gain:.2f} above the maximum. Maximise with more `searches`.", FitWarning)
+        return ends[0], ends[1]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with the ends of its interval."""
+        rows = {name: [value, *self.interval(name, level)] for name, value in self._estimates.items()}
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "low", "high"])
+
+    @property
+    def _estimates(self) -> pd.Series:
+        return pd.Series(self._peak.point.values[0], list(self._peak.elements))
+
+    def _check_is_likelihood(self, wanted: str) -> None:
+        if self._is_mode:
+            raise InputError(f"{wanted} needs the maximum likelihood, and this is the posterior's mode.")
+
+    def __repr__(self) -> str:
+        title = "The posterior's mode" if self._is_mode else f"Maximum likelihood, with AIC {self.aic:.2f}"
+        table = self._estimates.to_string(float_format="{:.5g}".format)
+        return "\n".join([f"{title}. The log likelihood is {self.log_likelihood:.2f}.", table, *self.warnings])
+
+
+def maximise(
+    model: Any,
+    /,
+    *,
+    priors: Mapping[str, Any] | None = None,
+    targets: Sequence[Target] | None = None,
+    posterior: bool = False,
+    searches: int = 32,
+    seed: int = 0,
+    **options: Any,
+) -> Maximum:
+    """The maximum likelihood within the priors' support, of a `Problem` or of a model as `calibrate` takes it.
+
+    With `posterior`, it is the mode of the posterior on the natural scale. `searches` start from the priors, and up to
+    four times as many are made where they disagree.
+    """
+    check_count("maximise: searches", searches, 1)
+    check_count("maximise: seed", seed, 0)
+    problem = as_problem("maximise", model, priors, targets, options)
+    surface, own_priors = Surface(posterior_of(problem), posterior), posterior_of(problem).priors
+    with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
+        state: State = {}
+        rng = np.random.default_rng(seed)
+        while is_searching(state, searches):
+            state = search(surface.density, state, searches, rng)
+        maxima = distinct_maxima(surface.density, state)
+        peak = Peak(surface, own_priors, maxima)
+        if not peak.point.possible[0]:
+            raise SolveError("No search ended within the limits. Check that the priors allow the model to keep them.")
+        doubts = [*_doubts_about_shape(peak), *_doubts_about_search(peak, maxima, state["search_log_densities"])]
+    values = unflatten(peak.point.values[0], problem.parameters) | problem.fixed
+    if not posterior and (nested := [name for name in problem.parameters if own_priors.free_parents(name)]):
+        doubts.append(
+            f"The likelihood ignores the hierarchy in the prior of {', '.join(nested)}, so nothing is pooled."
+        )
+    if (observed := posterior_of(problem).model) is not None:
+        copies = {name: np.broadcast_to(value, (_SIMULATIONS, *value.shape)) for name, value in values.items()}
+        doubts += doubts_about_model(observed, copies, copies)
+    for doubt in doubts:
+        warn(doubt, FitWarning)
+    return Maximum(
+        parameters={name: np.array(value) if value.ndim else float(value) for name, value in values.items()},
+        log_likelihood=peak.height - float(own_priors.log_density(values)) if posterior else peak.height,
+        unidentified=peak.unidentified,
+        at_bounds=peak.at_bounds,
+        warnings=doubts,
+        _peak=peak,
+        _estimated=sum(
+            int(np.prod(shape)) for name, shape in own_priors.flat_shapes.items() if name not in peak.unused
+        ),
+        _is_mode=bool(posterior),
+    )
+
+
+def _doubts_about_shape(peak: Peak) -> list[str]:
+    found = [
+        f"The data cannot tell apart {', '.join(group)}: other values fit as well. Fix one, or add data."
+        if len(group) > 1
+        else f"The data say nothing of {group[0]}: other values fit as well."
+        for group in peak.unidentified
+    ]
+    if peak.unused:
+        found.append(f"The likelihood does not depend on {', '.join(peak.unused)}, whose value is arbitrary.")
+    if peak.at_bounds:
+        pressed = ", ".join(f"{name} (at {bound:g})" for name, bound in peak.at_bounds.items())
+        found.append(f"The best fit lies on a bound of the prior: {pressed}.")
+    return found
+
+
+def _doubts_about_search(peak: Peak, maxima: Maxima, ends: np.ndarray) -> list[str]:
+    found = []
+    # Along a curved ridge, each search ends on what looks like a maximum of its own.
+    if (rivals := np.sum(maxima.log_density > peak.height - _AS_GOOD)) > 1 and not peak.unidentified:
+        found.append(f"{rivals} separate maxima fit about as well. Intervals span them, and any gaps between them.")
+    if len(ends) > 1 and np.sum(ends > ends.max() - _AS_GOOD) == 1:
+        found.append(f"Only 1 of {len(ends)} searches found this maximum, so a higher one may exist.")
+    return found
