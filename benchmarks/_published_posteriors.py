@@ -10,6 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpyro import distributions as dist
@@ -25,6 +26,10 @@ IN_BED = pd.Series([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4], 
 def _read(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
         return json.loads(archive.read(archive.namelist()[0]))
+
+
+def _log_normal(median: Any, sd: Any) -> dist.Distribution:
+    return dist.LogNormal(jnp.log(median), sd)
 
 
 def _solved(slopes: Callable, initial: list[float], count: int, times: np.ndarray) -> np.ndarray:
@@ -98,12 +103,12 @@ def hares_and_lynx(folder: Path, rng: np.random.Generator) -> Known:
             cm.Death("lynx_deaths", "lynx", rate=gamma),
         ],
         time_unit="year",
-    ).observe(log_hares=np.log(hares), log_lynx=np.log(lynx))
+    )
     fast, slow = dist.TruncatedNormal(1, 0.5, low=0), dist.TruncatedNormal(0.05, 0.05, low=0)
     priors = {"alpha": fast, "beta": slow, "gamma": fast, "delta": slow}
     priors |= {f"first_{name}": dist.LogNormal(np.log(10), 1) for name in pelts}
     priors |= {f"sd_{name}": dist.LogNormal(-1, 1) for name in pelts}
-    targets = [cm.Normal(f"log_{name}", np.log(pelts[name]), sd=f"sd_{name}") for name in pelts]
+    targets = [cm.Target(name, pelts[name], distribution=_log_normal, sd=f"sd_{name}") for name in pelts]
     theirs = ["theta[1]", "theta[2]", "theta[3]", "theta[4]", "z_init[1]", "z_init[2]", "sigma[1]", "sigma[2]"]
     exact = {ours: np.concatenate([chain[name] for chain in chains]) for ours, name in zip(priors, theirs, strict=True)}
     return Known(cm.Problem(model, priors=priors, targets=targets, solver=cm.RK4(0.05)), exact)
@@ -125,7 +130,7 @@ def reservoir(folder: Path, rng: np.random.Generator) -> Known:
             cm.Importation("shedding", "B", cm.Parameter("xi") * cm.compartment("I")),
             cm.Death("decay", "B", rate=cm.Parameter("delta")),
         ],
-    ).observe(cases=cm.flow("infection"), log_bacteria=np.log(water))
+    ).observe(cases=cm.flow("infection"))
     scales = {"beta": 2.5, "gamma": 1.0, "xi": 25.0, "delta": 1.0}
 
     def log_posterior(beta: np.ndarray, gamma: np.ndarray, xi: np.ndarray, delta: np.ndarray) -> np.ndarray:
@@ -142,7 +147,7 @@ def reservoir(folder: Path, rng: np.random.Generator) -> Known:
     problem = cm.Problem(
         model,
         priors={name: dist.HalfCauchy(scale) for name, scale in scales.items()},
-        targets=[cm.Poisson("cases", cases), cm.Normal("log_bacteria", np.log(bacteria), sd=0.15)],
+        targets=[cm.Poisson("cases", cases), cm.Target("B", bacteria, distribution=_log_normal, sd=0.15)],
         every=7,
         solver=cm.RK4(0.25),
     )

@@ -1,7 +1,7 @@
 """The outcome of a calibration: draws, and the reasons to trust them or not."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from html import escape
@@ -115,13 +115,13 @@ class Fit(Fitted):
         """Some parameters, elements such as "rate[0]", or derived quantities. `ax` takes axes for the panels.
 
         `kind` is "trace" for the chains, "pairs" for each against each, or "priors" for prior against posterior.
-        Without `names` it shows the first 12, or the first 6 as pairs, with single numbers before arrays.
+        Without `names` it shows 12 at most, or 6 as pairs: traces with the worst R-hat, and else single numbers first.
         """
         from compartmental._inference import fit_plots
 
         if kind not in _MOST_PLOTTED:
             raise InputError(f"No kind of plot {kind!r}. {suggest(kind, _MOST_PLOTTED, 'A fit')}")
-        columns = self._plotted(names, _MOST_PLOTTED[kind])
+        columns = self._plotted(names or self._first_plotted(kind))
         if kind == "trace":
             return fit_plots.trace(columns, ax)
         if kind == "pairs":
@@ -131,9 +131,14 @@ class Fit(Fitted):
         priors = flatten(problem.prior_draws(_PRIOR_DRAWS), problem.parameters)
         return fit_plots.against_priors(columns, dict(zip(column_names(problem.parameters), priors.T, strict=True)), ax)
 
-    def _plotted(self, names: tuple[str, ...], most: int) -> dict[str, np.ndarray]:
+    def _first_plotted(self, kind: str) -> list[str]:
+        rhat = self._summary["rhat"]
+        ranked = rhat.sort_values(ascending=False).index if kind == "trace" else sorted(rhat.index, key=_is_in_array)
+        return [element for element in rhat.index if element in ranked[: _MOST_PLOTTED[kind]]]
+
+    def _plotted(self, names: Iterable[str]) -> dict[str, np.ndarray]:
         elements, draws = _columns_of(self._with_derived)
-        shown = [] if names else sorted(elements, key=lambda element: element.endswith("]"))[:most]
+        shown = []
         for name in names:
             if not (own := [each for each in elements if each == name or each.startswith(f"{name}[")]):
                 raise InputError(f"No parameter {name!r}. {suggest(name, self._with_derived, 'The fit')}")
@@ -345,6 +350,10 @@ def _columns_of(draws: xr.Dataset) -> tuple[list[str], np.ndarray]:
     """The name of each element of each variable, and their draws by chain."""
     shapes = {str(name): values.shape[2:] for name, values in draws.items()}
     return column_names(shapes), flatten({name: draws[name].to_numpy() for name in shapes}, shapes)
+
+
+def _is_in_array(element: str) -> bool:
+    return element.endswith("]")
 
 
 def _pooled(names: list[str], draws: np.ndarray) -> pd.DataFrame:

@@ -15,7 +15,7 @@ Columns = Mapping[str, np.ndarray]
 
 _BINS = 40
 _MOST_POINTS = 4000
-_WIDEST = 25  # the span of a panel, in spans of the posterior
+_WIDEST = 10  # the span of a panel, in spans of the posterior
 
 
 def trace(columns: Columns, given: Any) -> Figure:
@@ -67,7 +67,7 @@ def against_priors(columns: Columns, priors: Columns, given: Any) -> Figure:
         draws = chains.ravel()
         low, high = own = _span(draws, 0.001)
         if name in priors:
-            reach, (least, most) = _WIDEST * (high - low) / 2, _span(priors[name], 0.005)
+            reach, (least, most) = _WIDEST * (high - low) / 2, _span(priors[name], 0.01)
             low, high = min(low, max(least, low - reach)), max(high, min(most, high + reach))
             _histogram(axes, priors[name], (low, high), "0.6", "prior")
         _histogram(axes, draws, own, "C0", "posterior")

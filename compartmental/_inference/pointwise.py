@@ -32,6 +32,8 @@ def pointwise_groups(model: ObservedModel, draws: Mapping[str, np.ndarray], chai
     for name, binding in model.bindings.items():
         log_terms, simulated = (np.concatenate([part[name][kind] for part in parts]) for kind in range(2))
         observed = _labelled(binding.target)
+        if binding.target._is_count and not (observed % 1).any() and not (simulated % 1).any():
+            observed, simulated = observed.astype(int), simulated.astype(int)  # ArviZ plots by their type
         groups["observed_data"][observed.name] = observed
         if log_terms.ndim == 2:
             groups["log_likelihood"][observed.name] = _by_draw(log_terms, observed, chains)

@@ -44,7 +44,14 @@ def plot(targets: Sequence[Sequence[Layer]], given: Any) -> Figure:
         label: handle for axes in all_axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if given is None:
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=3 if len(entries) > 4 else 4,
+            frameon=False,
+            fontsize="small",
+        )
     else:
         all_axes[0].legend(entries.values(), entries, frameon=False, fontsize="small")
     return figure

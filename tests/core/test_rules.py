@@ -2,11 +2,11 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.integrate import solve_ivp
 
 import compartmental as cm
+from benchmarks._ontario import ontario
 from tests.core.test_events import WAYS, differences
 
 P, ILL, END = cm.Parameter, cm.compartment("I"), 120
@@ -242,35 +242,6 @@ def test_in_whole_people_each_draw_follows_its_rules(solver):
 def test_a_mistaken_rule_says_what_is_wrong(declare, message):
     with pytest.raises(cm.ModelError, match=message):
         declare()
-
-
-def ontario(folder):
-    """The model of Tuite, Fisman and Greer (2020), as ../shared/published/README.md gives it."""
-    table = pd.read_csv(folder / "strata32.csv")
-    table["age"] = [f"{age}-{age + 4}" if age < 75 else "75+" for age in table["age"]]
-    table = table.set_index(["age", "comorbidity"])
-    contacts = pd.DataFrame(np.loadtxt(folder / "contacts32.csv", delimiter=","), table.index, table.index)
-    ages, kinds = (table.index.unique(level) for level in range(2))
-
-    def by_strata(column):
-        return table[column].unstack().loc[ages, kinds]
-
-    def per_stratum(column):
-        return cm.per_stratum(age={age: cm.per_stratum(comorbidity=row) for age, row in by_strata(column).iterrows()})
-
-    absent = ["exposed_share", "asymptomatic_share", "ward_death_share", "post_acute_share", "complication_death_rate"]
-    absent += ["waning_rate", "vaccination_rate"]
-    absent += [name for name in cm.library.covid22_parameters().index if "complication" in name and "share" in name]
-    model = cm.library.covid22(
-        by_strata("S"),
-        contacts=contacts,
-        transmission=0.0282218197632275,
-        severe_share=by_strata("p_severe").to_numpy(),
-        icu_death_share=by_strata("cfr_icu").to_numpy(),
-        hospital_access=1,
-        **dict.fromkeys(absent, 0),
-    )
-    return model.with_initial({name: per_stratum(name) for name in "SBC"}).observe(beds=ILL)
 
 
 def test_ontario_switches_distancing_on_and_off_by_intensive_care_beds(shared):
