@@ -14,6 +14,7 @@ from compartmental._base.limits import MOST_STEPS, check_size
 _ROUNDING = 1e-6  # as a share of the time between outputs
 _SLACK_DAYS = 3  # the most by which two months differ
 _LAST_DAY = 31
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,7 @@ def _day_of_month(*moments: Any) -> int:
     for day in (moment.astype("datetime64[D]") for moment in moments):
         month = day.astype("datetime64[M]")
         number = (day - month).astype(int) + 1
-        if (day + 1).astype("datetime64[M]") == month and number >= least:
+        if (day + _DAY).astype("datetime64[M]") == month and number >= least:
             return int(number)
         least = max(least, number)
     return _LAST_DAY
@@ -209,6 +210,7 @@ def _day_of_month(*moments: Any) -> int:
 
 def _months_after(moment: Any, counts: np.ndarray, day_of_month: int) -> np.ndarray:
     """That day of each later month, or else its last."""
-    months = moment.astype("datetime64[M]") + counts
-    days = np.minimum(months.astype("datetime64[D]") + day_of_month, (months + 1).astype("datetime64[D]")) - 1
+    months = moment.astype("datetime64[M]") + counts * _MONTH
+    days_after = months.astype("datetime64[D]") + day_of_month * _DAY
+    days = np.minimum(days_after, (months + _MONTH).astype("datetime64[D]")) - _DAY
     return days + (moment - moment.astype("datetime64[D]"))
