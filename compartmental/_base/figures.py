@@ -1,5 +1,6 @@
 """What all plots share: panels, bands and axes. It imports matplotlib, so import it only where a plot is made."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -10,6 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from compartmental._base.errors import InputError
+from compartmental._base.legends import BAND_OPACITY
+from compartmental._base.palette import MOST_NAMED, line_styles
+
+_SAMPLES = 10  # how many are named, of too many lines
 
 
 def panels(
@@ -33,14 +38,37 @@ def _figure_of(given: list[Any], count: int) -> tuple[Figure, list[Axes]]:
     return figure, given[:count]
 
 
+def draw_lines(
+    axes: Axes, times: Any, lines: Sequence[tuple[str, Any, Any]], only: Collection[str] | None = None
+) -> str:
+    """Each is a label, its values, and the two ends of its band or None. Return what the legend's title must add.
+
+    With `only`, the lines with those labels are drawn, each in the style that it has among all.
+    """
+    styled = [
+        (*line, style)
+        for line, style in zip(lines, line_styles(len(lines)), strict=True)
+        if only is None or line[0] in only
+    ]
+    count = len(styled)
+    named = range(count) if count <= MOST_NAMED else np.linspace(0, count - 1, _SAMPLES).round()
+    for position, (label, values, band, style) in enumerate(styled):
+        (line,) = axes.plot(times, values, label=label if position in named else None, **style)
+        if band is not None:
+            axes.fill_between(times, *band, color=line.get_color(), alpha=BAND_OPACITY, linewidth=0)
+    axes.margins(x=0)
+    return "" if len(named) == count else f"\n({len(named)} of {count} named)"
+
+
 def label_time(axes: Axes, times: Any, unit: str) -> None:
+    """`unit` is empty where it is not known."""
     if np.asarray(times).dtype.kind == "M":
         locator = AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         axes.set_xlabel("date")
     else:
-        axes.set_xlabel(f"time ({unit}s)")
+        axes.set_xlabel(f"time ({unit}s)" if unit else "time")
 
 
 def finish(axes: Axes) -> None:

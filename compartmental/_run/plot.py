@@ -1,54 +1,92 @@
-"""Drawing results."""
+"""Drawing outputs over time."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
 
-_MOST_IN_LEGEND, _MOST_LINES = 24, 200
+from compartmental._base.figures import draw_lines, finish, label_time, panels
+from compartmental._base.legends import add_legends, band_key
+
+_MOST_LINES = 200
+_MANY = 10  # more compartments than this get close-ups
+_SMALL = 0.1  # of the highest peak in a panel
 
 
-def plot(arrays: Sequence[xr.DataArray], together: Sequence[str], unit: str, log: bool = False) -> Figure:
-    panels = {"compartments": [array for array in arrays if array.name in together]} if together else {}
-    panels.update({str(array.name): [array] for array in arrays if array.name not in together})
-    columns = min(len(panels), 3 if len(panels) > 4 else 2)
-    rows = -(-len(panels) // columns)
-    figure = plt.figure(figsize=(5.2 * columns + (columns == 1), 3.3 * rows), layout="constrained")
-    for position, (title, members) in enumerate(panels.items(), start=1):
-        axes = figure.add_subplot(rows, columns, position, title=title, yscale="log" if log else "linear")
-        for array in members:
-            _draw(axes, array, named=bool(together) and position == 1)
-        _finish(axes, members[0], unit)
+class Panel(NamedTuple):
+    """`quantity` labels the vertical axis. Arrays that share a panel have their names in its legend."""
+
+    title: str
+    quantity: str
+    arrays: Sequence[xr.DataArray]
+    is_shared: bool = False
+    only: frozenset[str] | None = None  # the arrays that a close-up shows
+
+
+def one_each(arrays: Iterable[xr.DataArray], units: Mapping[str, str]) -> list[Panel]:
+    """An output of unknown unit has its name on the axis."""
+    named = ((str(array.name), array) for array in arrays)
+    return [Panel(name, units.get(name, name), [array]) for name, array in named]
+
+
+def close_ups(panel: Panel) -> list[Panel]:
+    """Among many compartments most lie flat along the axis, so the smaller ones are drawn again."""
+    if len(panel.arrays) <= _MANY:
+        return []
+    peaks = {str(array.name): float(array.max()) for array in panel.arrays}
+    found = []
+    for title in ("smaller compartments", "smallest compartments"):
+        highest = max(peaks.values())
+        peaks = {name: peak for name, peak in peaks.items() if 0 < peak < _SMALL * highest}
+        if not peaks:
+            break
+        found.append(panel._replace(title=title, only=frozenset(peaks)))
+    return found
+
+
+def plot(planned: Sequence[Panel], time_unit: str, given: Any, log: bool = False) -> Figure:
+    figure, all_axes = panels(len(planned), given)
+    titles = {axes: draw(axes, panel, time_unit, log) for axes, panel in zip(all_axes, planned, strict=True)}
+    has_bands = any("draw" in array.dims for panel in planned for array in panel.arrays)
+    key = band_key("median", "95% of draws") if has_bands else {}
+    add_legends(figure, titles, key, is_ours=given is None)
     return figure
 
 
-def _draw(axes: Axes, array: xr.DataArray, named: bool) -> None:
-    apart = [axis for axis in array.dims if axis not in ("time", "draw")]
-    for labels in itertools.islice(itertools.product(*(array[axis].values for axis in apart)), _MOST_LINES):
-        line = array.sel(dict(zip(apart, labels, strict=True)))
-        label = ", ".join([*([str(array.name)] if named else []), *map(str, labels)])
-        if "draw" not in line.dims:
-            axes.plot(line["time"], line, label=label)
-            continue
-        low, median, high = line.quantile([0.025, 0.5, 0.975], dim="draw")
-        (drawn,) = axes.plot(line["time"], median, label=label)
-        axes.fill_between(line["time"], low, high, color=drawn.get_color(), alpha=0.2, linewidth=0)
+def draw(axes: Axes, panel: Panel, time_unit: str, log: bool = False) -> str:
+    """Return a title for the legend."""
+    times = panel.arrays[0]["time"].to_numpy()
+    lines = list(itertools.islice(_lines(panel), _MOST_LINES))
+    legend_note = draw_lines(axes, times, lines, panel.only)
+
+    count = sum(math.prod(array.sizes[axis] for axis in _apart(array)) for array in panel.arrays)
+    left_out = f" (first {len(lines)} of {count:,} lines)" if count > len(lines) else ""
+    axes.set(title=panel.title + left_out, ylabel=panel.quantity)
+    if log:
+        axes.set_yscale("log")
+    label_time(axes, times, time_unit)
+    finish(axes)
+    return ", ".join(_apart(panel.arrays[0])) + legend_note
 
 
-def _finish(axes: Axes, example: xr.DataArray, unit: str) -> None:
-    if example["time"].dtype.kind == "M":
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(AutoDateLocator()))
-    else:
-        axes.set_xlabel(f"{unit}s")
-    if axes.get_ylim()[1] > 1e4 and axes.get_yscale() == "linear":
-        axes.yaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.margins(x=0)
-    entries = len(axes.get_legend_handles_labels()[0])
-    if 0 < entries <= _MOST_IN_LEGEND:
-        axes.legend(frameon=False, ncols=1 + entries // 9, fontsize="small")
+def _apart(array: xr.DataArray) -> list[str]:
+    return [str(axis) for axis in array.dims if axis not in ("time", "draw")]
+
+
+def _lines(panel: Panel) -> Iterator[tuple[str, Any, Any]]:
+    """The label, values and band of each."""
+    for array in panel.arrays:
+        apart = _apart(array)
+        name = [str(array.name)] if panel.is_shared else []
+        for strata in itertools.product(*(array[axis].values for axis in apart)):
+            line = array.sel(dict(zip(apart, strata, strict=True)))
+            label = ", ".join([*name, *map(str, strata)])
+            if "draw" in line.dims:
+                low, median, high = line.quantile([0.025, 0.5, 0.975], dim="draw")
+                yield label, median, (low, high)
+            else:
+                yield label, line, None

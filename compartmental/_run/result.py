@@ -42,6 +42,7 @@ class Result:
     status: np.ndarray = field(default_factory=lambda: np.zeros((), dtype=np.int8))
     _leading: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     _ending: Ending | Endings | None = None
+    _units: Mapping[str, str] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if not isinstance(name, str) or name not in self._outputs:
@@ -77,13 +78,13 @@ class Result:
                 columns[f"{name}[{strata}]" if strata else name] = flat[:, position]
         return pd.DataFrame(columns, index=index)
 
-    def plot(self, *names: str, by: str | None = None, log: bool = False) -> Figure:
+    def plot(self, *names: str, by: str | None = None, log: bool = False, ax: Any = None) -> Figure:
         """The compartments together, summed over strata, and a panel for each other output.
 
         With `names` or `by`, each gets a panel, with a line for each stratum of `by`. Draws become a median with a
-        95% band. `log` makes the scales logarithmic.
+        95% band. `log` makes the scales logarithmic. `ax` is matplotlib axes to draw on, one for each panel.
         """
-        from compartmental._run.plot import plot
+        from compartmental._run.plot import Panel, close_ups, one_each, plot
 
         shown = {name: self[name] for name in names or self}
         known = dict.fromkeys(axis for name in shown for axis in self._axes[name])
@@ -91,8 +92,15 @@ class Result:
             raise KeyError(f"no stratification '{by}'. {suggest(by, known, 'What is plotted')}")
         arrays = [self._shown(name, False, by)[0] for name in shown]
         apart = names or by or "scenario" in self._leading
-        together = [name for name in self if name in self._compartments and not apart]
-        return plot(arrays, together, self._calendar.unit, log)
+        together = [array for array in arrays if array.name in self._compartments and not apart]
+        panels = one_each((array for array in arrays if apart or array.name not in self._compartments), self._units)
+        if together:
+            unit = self._units.get(str(together[0].name), "people")
+            whole = Panel("compartments", unit, together, is_shared=True)
+            # How many close-ups there are depends on the numbers, so nobody could give axes for them.
+            closer = close_ups(whole) if ax is None and not log else []
+            panels = [whole, *closer, *panels]
+        return plot(panels, self._calendar.unit, ax, log)
 
     def _shown(self, name: str, by_strata: bool, kept: str | None = None) -> tuple[xr.DataArray, Axes]:
         """Only compartments are summed, because other outputs may be shares or means."""
@@ -143,6 +151,7 @@ def side_by_side(results: Mapping[str, Result]) -> Result:
                 "Observe totals that are alike in both, and name them in `outputs`."
             )
     solvers = {name: result.solver for name, result in results.items()}
+    units = set.intersection(*(set(result._units.items()) for result in results.values()))
     return replace(
         first,
         _outputs={output: np.stack([result._outputs[output] for result in results.values()]) for output in first},
@@ -152,4 +161,5 @@ def side_by_side(results: Mapping[str, Result]) -> Result:
         status=np.stack([result.status for result in results.values()]),
         _leading={"scenario": list(results), **first._leading},
         _ending=None,
+        _units=dict(units),
     )

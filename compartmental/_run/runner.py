@@ -32,6 +32,7 @@ from compartmental._run import diagnose, underflow
 from compartmental._run.continuing import Ending, pasts_of
 from compartmental._run.equilibrium import initial_state
 from compartmental._run.gradients import warn_if_chattering, with_gradients_watched
+from compartmental._run.output_units import units_of
 from compartmental._run.outputs import Outputs
 from compartmental._run.result import Result
 from compartmental._run.status import Status, amounts_in, is_amount, status_of
@@ -115,9 +116,13 @@ class BaseRunner:
         self.saved_times = self.outputs.saving.times
         check_size(len(self.saved_times) * system.width, MOST_VALUES, "values kept for delays", remedy)
 
+    @functools.cached_property
+    def _units(self) -> dict[str, str]:
+        return units_of(self.system, None if self.period.is_uneven else self.period.every)
+
     def labelled(self, outputs: Mapping[str, Array], solver: object, **details: object) -> Result:
         labels = self.outputs.axes, self.period.times, self.period.calendar, tuple(self.system.graph.layout.spans)
-        return Result(outputs, *labels, solver, self.engine, self.engine_reason, **details)  # type: ignore[arg-type]
+        return Result(outputs, *labels, solver, self.engine, self.engine_reason, _units=self._units, **details)  # type: ignore[arg-type]
 
 
 class Runner(BaseRunner):

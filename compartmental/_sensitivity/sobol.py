@@ -1,7 +1,6 @@
 """Global sensitivity: the share of an output's variance that each uncertain input explains."""
 
 import functools
-import itertools
 import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -33,7 +32,6 @@ _OPTIONS = ("start", "end", "every", "solver", "engine", "client")
 _RESAMPLES = 500
 _RUNS_AT_ONCE = 1024
 _PILOT_RUNS = 16
-_MOST_PANELS = 12
 
 Draws = dict[str, np.ndarray]
 
@@ -56,6 +54,8 @@ class SobolIndices:
     total_interval: xr.DataArray
     variance: xr.DataArray
     runs: int
+    _level: float = 0.95
+    _time_unit: str = ""
 
     def summary(self) -> pd.DataFrame:
         """Both indices with the ends of their intervals, in a row for each parameter and value of the output."""
@@ -65,26 +65,14 @@ class SobolIndices:
             columns |= {f"{kind}_{end}": interval.sel(bound=end).to_series() for end in ("low", "high")}
         return pd.DataFrame(columns)
 
-    def plot(self) -> "Figure":
-        """Bars with intervals or, for a series, lines with bands; a panel for each stratum."""
-        import matplotlib.pyplot as plt
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """Bars with intervals, in a panel for each stratum. A series has lines with bands, in two panels for each.
 
-        apart = [axis for axis in self.variance.dims if axis != "time"]
-        strata = [dict(zip(apart, at, strict=True)) for at in itertools.product(*(self.total[a].values for a in apart))]
-        if len(strata) > _MOST_PANELS:
-            raise InputError(f"{len(strata)} strata are too many to plot. Sum over them or pick some, with `reduce`.")
-        over_time = "time" in self.variance.dims
-        size = (10, 3.4) if over_time else (6.5, 1.3 + 0.45 * self.total.sizes["parameter"])
-        figure, rows = plt.subplots(
-            len(strata), 1 + over_time, figsize=(size[0], size[1] * len(strata)), squeeze=False, layout="constrained"
-        )
-        for row, stratum in zip(rows, strata, strict=True):
-            kinds = {kind.replace("_", " "): [a.sel(stratum) for a in pair] for kind, pair in self._kinds().items()}
-            title = ", ".join(map(str, [self.variance.name, *stratum.values()]))
-            (_lines if over_time else _bars)(row, kinds, title)
-            for axes in row:
-                axes.spines[["top", "right"]].set_visible(False)
-        return figure
+        `ax` is matplotlib axes to draw on, one for each panel.
+        """
+        from compartmental._sensitivity.plot import plot
+
+        return plot(self._kinds(), str(self.variance.name), self._level, self._time_unit, ax)
 
     def _kinds(self) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
         return {
@@ -94,28 +82,6 @@ class SobolIndices:
 
     def __repr__(self) -> str:
         return f"Sobol indices of {self.variance.name}, from {self.runs:,} runs\n{self.summary().round(3)}"
-
-
-def _bars(row: Any, kinds: Mapping[str, list[xr.DataArray]], title: str) -> None:
-    (axes,) = row
-    order = np.argsort(kinds["total"][0].to_numpy())
-    for shift, (kind, (index, interval)) in zip((0.2, -0.2), kinds.items(), strict=True):
-        places = np.arange(len(order)) + shift
-        axes.barh(places, index[order], 0.38, label=kind)
-        axes.hlines(places, *interval[:, order].to_numpy(), color="black", linewidth=1)
-    axes.set_yticks(range(len(order)), index["parameter"].to_numpy()[order])
-    axes.set(title=title, xlabel="share of variance")
-    axes.legend(frameon=False, loc="lower right")
-
-
-def _lines(row: Any, kinds: Mapping[str, list[xr.DataArray]], title: str) -> None:
-    for axes, (kind, (index, interval)) in zip(row, kinds.items(), strict=True):
-        for name in index["parameter"].to_numpy():
-            (line,) = axes.plot(index["time"], index.sel(parameter=name), label=name)
-            axes.fill_between(index["time"], *interval.sel(parameter=name), color=line.get_color(), alpha=0.2, lw=0)
-        axes.set(title=f"{title}: {kind}", ylabel="share of variance", ylim=(-0.05, 1.1), xmargin=0)
-        axes.tick_params("x", labelrotation=30 * (index["time"].dtype.kind == "M"))
-    axes.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def sobol_indices(
@@ -183,7 +149,9 @@ def sobol_indices(
     first, total = table.sel(bound="estimate", drop=True)
     first_interval, total_interval = table.sel(bound=["low", "high"])
     spread = example.copy(data=variance[0].reshape(example.shape)).rename(output or "output")
-    return SobolIndices(first, total, first_interval, total_interval, spread, samples * (len(names) + 2))
+    runs = samples * (len(names) + 2)
+    time_unit = compiler_of(model).declaration.calendar.unit if isinstance(model, Model) else ""
+    return SobolIndices(first, total, first_interval, total_interval, spread, runs, level, time_unit)
 
 
 def _read_priors(priors: Mapping[str, Any], declared: Mapping[str, tuple[int, ...]]) -> tuple[dict, dict]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,14 +69,15 @@ class Estimate:
         shares = {"low": (1 - level) / 2, "median": 0.5, "high": (1 + level) / 2}
         return pd.DataFrame({end: self[name].quantile(share, "draw").to_series() for end, share in shares.items()})
 
-    def plot(self, *names: str) -> Figure:
-        """A panel for each output, or for all: the median and the 95% band of each stratum."""
-        return self._plot([self[name] for name in names or self._labels.axes])
+    def plot(self, *names: str, ax: Any = None) -> Figure:
+        """A panel for each output, or for all: the median and the 95% band of each stratum.
 
-    def _plot(self, arrays: Sequence[xr.DataArray]) -> Figure:
-        from compartmental._run.plot import plot
+        `ax` is matplotlib axes to draw on, one for each panel.
+        """
+        from compartmental._run.plot import one_each, plot
 
-        return plot(arrays, [], self._labels.calendar.unit)
+        arrays = [self[name] for name in names or self._labels.axes]
+        return plot(one_each(arrays, self._labels.units), self._labels.time_unit, ax)
 
     def _judge_clipping(self, people: np.ndarray) -> list[str]:
         added, peaks = self.clipped.sum("time").to_series(), people.max(axis=0)

@@ -17,7 +17,6 @@ from compartmental._base.errors import InputError
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Parameter
 from compartmental._observation.binding import declared_in, moments_of
-from compartmental._observation.observed import moments_in, periods_in
 from compartmental._observation.table import Row, Table, check_tabular
 from compartmental._observation.targets import Target
 from compartmental._run.parameters import is_traced
@@ -219,23 +218,13 @@ class Filtered(Estimate):
         states = jax.jit(lambda belief: self._method._sample(belief, draws, rng))(self._belief)
         return process._roll(states[:, : process._size], period, self._values, rng)
 
-    def plot(self, *names: str, forecast: Estimate | None = None) -> Figure:
-        """A panel for each output, or for the observed ones: median, 95% band, observations and any forecast."""
+    def plot(self, *names: str, forecast: Estimate | None = None, ax: Any = None) -> Figure:
+        """A panel for each output, or for the observed ones: median, 95% band, observations and any forecast.
+
+        `ax` is matplotlib axes to draw on, one for each panel.
+        """
+        from compartmental.filters._plot import plot
+
         targets = self._method._table.targets
         names = names or tuple(dict.fromkeys(target.output for target in targets))
-        parts = [self] if forecast is None else [self, forecast]
-        # Numbered draws let the two parts have different counts.
-        draws = [[part[name].assign_coords(draw=part[name]["draw"]) for part in parts] for name in names]
-        figure = self._plot([xr.concat(each, "time", join="outer").drop_duplicates("time") for each in draws])
-        calendar, shown = self._labels.calendar, self.mean["time"].to_numpy()
-        for name, axes in zip(names, figure.axes, strict=False):
-            for observed in (target.observed for target in targets if target.output == name):
-                times = np.array([calendar.time_of(moment) for moment in moments_in(observed.index)])
-                dates = calendar.dates_of(times)
-                # A total is drawn as its mean for an interval, which is what the output counts.
-                spans = [list(map(calendar.time_of, each)) for each in periods_in(observed.index) or ()]
-                intervals = np.diff(spans, axis=0)[0] / self._method._period.every if spans else 1
-                axes.plot(times if dates is None else dates, observed / intervals, "k.", markersize=3)
-            if forecast is not None:
-                axes.axvline(shown[-1], color="grey", linestyle=":")
-        return figure
+        return plot(self, forecast, names, self._labels, targets, self._method._period.every, ax)

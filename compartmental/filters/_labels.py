@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -19,6 +19,12 @@ class Labels:
     calendar: Calendar
     axes: Mapping[str, Axes]
     compartments: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def time_unit(self) -> str:
+        """Empty for a `StateSpace`, which does not say."""
+        return self.calendar.unit if self.compartments else ""
 
     @property
     def width(self) -> int:

@@ -30,6 +30,7 @@ from compartmental._run.batch import step_too_long
 from compartmental._run.equilibrium import initial_state
 from compartmental._run.gradients import with_gradients_watched
 from compartmental._run.job import Job
+from compartmental._run.output_units import units_of
 from compartmental._run.outputs import axes_of, numbered_axes
 from compartmental._run.parameters import Declared, read_draws, read_parameters
 from compartmental._run.saving import adds_up
@@ -86,7 +87,7 @@ class NoisyModel(Process):
         self._kinds = layout.kinds
         self._drifting = {drift.parameter: model.parameters[drift.parameter] for drift in self._drifts}
         axes = axes_of(system) | {name: numbered_axes(name, shape) for name, shape in self._drifting.items()}
-        self._labels = Labels(calendar, axes, tuple(layout.spans))
+        self._labels = Labels(calendar, axes, tuple(layout.spans), units_of(system, self._every))
         settings = {
             "correlation_time": [getattr(each, "correlation_time", 1.0) for each in self._noise],
             "sd": [drift.sd for drift in self._drifts],
