@@ -255,11 +255,14 @@ class Model:
 
         return flow_table(self._compiler, names, source, destination, strata)
 
-    def diagram(self, *, by: str | Iterable[str] = ()) -> Diagram:
-        """A flow diagram of the compartments, divided `by` some stratifications. A notebook shows it."""
+    def diagram(self, *, by: str | Iterable[str] = (), rates: bool = False) -> Diagram:
+        """A flow diagram of the compartments, divided `by` some stratifications. A notebook shows it.
+
+        With `rates`, each flow has its rate under its name. Long ones are numbered, and listed with the caption.
+        """
         from compartmental._describe.diagram import diagram
 
-        return diagram(self._compiler, by)
+        return diagram(self._compiler, by, rates)
 
     def equations(self) -> Equations:
         """The differential equations as LaTeX. A notebook shows them."""

@@ -1,7 +1,7 @@
 """Where the boxes and arrows of a diagram go: columns from left to right, after Sugiyama's method.
 
 Boxes take the even columns. An arrow has a slot in each column that it passes, and its label lies in one of them, so
-that nothing can overlap. Past their labels, arrows to one box run together.
+that nothing can overlap. Past their labels, arrows to one box run together. A frame of boxes is placed as one box.
 """
 
 import itertools
@@ -16,7 +16,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 _BETWEEN_ROWS, _BETWEEN_COLUMNS, _BETWEEN_PARTS = 12.0, 22.0, 30.0
+_FOR_A_CROSSING, _MOST_TO_BEND = 7.0, 50.0
 _SWEEPS = 12
+_PADDING = 8.0  # around and between the boxes of a frame
 
 
 @dataclass(eq=False)
@@ -32,16 +34,29 @@ class Slot:
     # The slots that it is joined to in the columns on either side, and how much each join matters.
     left: dict["Slot", float] = field(default_factory=dict, repr=False)
     right: dict["Slot", float] = field(default_factory=dict, repr=False)
+    # For a frame: the boxes in it, and the one that the arrow in each neighbouring slot ends at.
+    members: list["Slot"] = field(default_factory=list, repr=False)
+    entries: dict["Slot", "Slot"] = field(default_factory=dict, repr=False)
 
 
 class Link(NamedTuple):
-    """An arrow. Only those of one `style` may run together, and those of one `text` may share a label."""
+    """An arrow. Only those of one `style` may run together, and those of one `text` may share a label.
+
+    It ends at the box `entry`, which is the `destination` itself unless that is a frame.
+    """
 
     source: Slot
     label: Slot
     destination: Slot
+    entry: Slot
     style: Hashable
     text: Hashable
+
+
+def frame_of(members: Sequence[Slot]) -> Slot:
+    height = _PADDING + sum(member.above + member.below + _PADDING for member in members)
+    width = max(member.width for member in members) + 2 * _PADDING
+    return Slot(width, height / 2, height / 2, members=list(members))
 
 
 def place(kinds: Mapping[Slot, int], links: Sequence[Link]) -> list[list[Slot]]:
@@ -55,24 +70,30 @@ def place(kinds: Mapping[Slot, int], links: Sequence[Link]) -> list[list[Slot]]:
         passing = dict.fromkeys(slot for route in routes if route[0] in part for slot in route[1:-1])
         slots = [*(box for box in boxes if box in part), *passing]
         columns = [[s for s in slots if column[s] == each] for each in range(max(column[s] for s in slots) + 1)]
-        _set_heights(_untangled(columns))
+        columns = _untangled(columns)
+        _stack_members(columns)
+        _set_heights(columns)
         shift = top - min(slot.y - slot.above for slot in slots)
         for slot in slots:
             slot.y += shift
         top = max(slot.y + slot.below for slot in slots) + _BETWEEN_PARTS
     _set_widths(column)
+    for frame in boxes:
+        for member in frame.members:
+            member.x, member.y = frame.x, frame.y + member.y
     return routes
 
 
 def _route(link: Link, links: Sequence[Link], column: dict[Slot, int], shared: dict[object, Slot]) -> list[Slot]:
     step = 1 if column[link.destination] > column[link.source] else -1
     passed = range(column[link.source] + step, column[link.destination], step)
-    alone = sum(other.destination is link.destination and column[other.source] > passed[-1] for other in links) == 1
+    alone = sum(other.entry is link.entry and column[other.source] > passed[-1] for other in links) == 1
     labelled = passed[len(passed) // 4 * 2 if step < 0 and alone else 0]
-    label = shared.setdefault((link.destination, link.style, link.text, labelled), link.label)
-    between = [label if each == labelled else shared[link.destination, link.style, each] for each in passed]
+    label = shared.setdefault((link.entry, link.style, link.text, labelled), link.label)
+    between = [label if each == labelled else shared[link.entry, link.style, each] for each in passed]
     column.update(zip(between, passed, strict=True))
     route = [link.source, *between, link.destination]
+    link.destination.entries[between[-1]] = link.entry
     for first, second in itertools.pairwise(route[::step]):
         # Long arrows keep straight, and bend at their ends.
         weight = 4.0 if first in between and second in between else 1.0 if step > 0 and len(passed) == 1 else 0.2
@@ -133,6 +154,26 @@ def _untangled(columns: list[list[Slot]]) -> list[list[Slot]]:
     return best
 
 
+def _stack_members(columns: list[list[Slot]]) -> None:
+    """In the order of the arrows that come to them. Until a frame is placed, heights count from its middle."""
+    row = {slot: position for slots in columns for position, slot in enumerate(slots)}
+    for frame in row:
+        rows = {box: [row[slot] for slot, entry in frame.entries.items() if entry is box] for box in frame.members}
+        top = -frame.above + _PADDING
+        for box in sorted(frame.members, key=lambda box: sum(rows[box]) / max(len(rows[box]), 1)):
+            box.y = top + box.above
+            top = box.y + box.below + _PADDING
+
+
+def _offset(slot: Slot, other: Slot) -> float:
+    """How far `other` lies below `slot` if their join is level. It is 0 unless the join ends at a box in a frame."""
+    if slot.members and other in slot.entries:
+        return slot.entries[other].y
+    if other.members and slot in other.entries:
+        return -other.entries[slot].y
+    return 0.0
+
+
 def _set_heights(columns: list[list[Slot]]) -> None:
     """A linear programme: the least weighted climb of all joins that keeps the order and spacing of each column."""
     number = {slot: position for position, slot in enumerate(itertools.chain(*columns))}
@@ -149,7 +190,9 @@ def _set_heights(columns: list[list[Slot]]) -> None:
     bounded = sparse.block_array(
         [[differences(joins), -climbs], [-differences(joins), -climbs], [differences(stacked), None]]
     )
-    bounds = [0.0] * 2 * len(joins) + [-(upper.below + _BETWEEN_ROWS + lower.above) for upper, lower in stacked]
+    offsets = np.array([_offset(*join) for join in joins])
+    spacings = [upper.below + _BETWEEN_ROWS + lower.above for upper, lower in stacked]
+    bounds = np.concatenate([-offsets, offsets, np.negative(spacings)])
     costs = [0.0] * len(number) + [slot.right[other] for slot, other in joins]
     for slot, y in zip(number, linprog(costs, bounded, bounds).x, strict=False):
         slot.y = float(y)
@@ -162,6 +205,12 @@ def _set_widths(column: dict[Slot, int]) -> None:
         width = max(slot.width for slot in slots)
         for slot in slots:
             slot.x, slot.column_width = left + width / 2, width
-        # Arrows that climb far need room to do it in.
-        climb = max((abs(slot.y - other.y) for slot in slots for other in slot.right), default=0.0)
-        left += width + _BETWEEN_COLUMNS + min(climb / 5, 50.0)
+        left += width + _BETWEEN_COLUMNS + _room_to_bend(slots)
+
+
+def _room_to_bend(slots: list[Slot]) -> float:
+    """Arrows that climb far need room to do it in, and so do those that cross, or they would graze each other."""
+    joins = [(slot, other) for slot in slots for other in slot.right]
+    climb = max((abs(other.y - slot.y - _offset(slot, other)) for slot, other in joins), default=0.0)
+    crossings = sum((a.y - c.y) * (b.y - d.y) < 0 for (a, b), (c, d) in itertools.combinations(joins, 2))
+    return min(climb / 5, _MOST_TO_BEND) + min(_FOR_A_CROSSING * crossings, _MOST_TO_BEND)
