@@ -32,9 +32,8 @@ def line_styles(count: int) -> list[dict[str, Any]]:
 
 
 def _ramp(count: int) -> list[tuple[float, ...]]:
-    shades = matplotlib.colormaps["viridis"](np.linspace(0, 0.92, 200))
-    between = [np.interp(np.linspace(0, 199, count), range(200), channel) for channel in shades.T]
-    return list(zip(*between, strict=True))
+    shades = matplotlib.colormaps["turbo"](np.linspace(0, 1, count))
+    return list(map(tuple, shades))
 
 
 def _distinct(count: int) -> list[tuple[float, ...]]:

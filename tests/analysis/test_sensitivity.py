@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpyro.distributions import Beta, Dirichlet, Gamma, Uniform
 
 import compartmental as cm
@@ -44,6 +45,15 @@ def test_a_model_has_the_indices_of_its_exact_solution_at_each_time():
     np.testing.assert_allclose(found.total[:, 1:], 1 - exact[::-1], atol=0.01)
     assert found.total.sel(parameter="rate", time=0) == pytest.approx(0, abs=1e-12)
     assert [len(axes.lines) for axes in found.plot().axes] == [2, 2]
+
+
+def test_indices_are_drawn_on_given_axes_with_their_level_of_confidence():
+    found = cm.sobol_indices(DECAY, "A", priors=PRIORS, end=10, every=5, samples=64, level=0.8)
+    first, total = given = Figure().subplots(2)
+    assert found.plot(ax=given) is first.figure
+    np.testing.assert_array_equal(total.lines[1].get_ydata(), found.total[1])
+    assert (first.get_xlabel(), first.get_ylabel()) == ("time (days)", "share of variance")
+    assert [text.get_text() for text in total.get_legend().texts][-2:] == ["estimate", "80% confidence"]
 
 
 def test_a_reduced_output_is_drawn_as_bars():

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import compartmental as cm
@@ -112,6 +113,13 @@ def test_the_three_filters_recover_hidden_infections_and_transmission(outbreak):
     figure = found.plot("R", "beta", forecast=found.forecast(50, draws=50))
     assert [len(axes.lines) for axes in figure.axes] == [3, 2]
     assert figure.axes[0].lines[0].get_xdata()[-1] == 50
+    assert [axes.get_ylabel() for axes in figure.axes] == ["people", "beta"]
+    other, own = Figure().subplots(2)
+    assert found.plot("R", ax=own) is own.figure
+    assert (len(other.lines), len(own.lines)) == (0, 2)
+    assert [text.get_text() for text in own.get_legend().texts] == ["median", "95% interval", "observed"]
+    found.forecast(50, draws=50).plot("R", ax=other)
+    assert other.lines[0].get_xdata()[-1] == 50
 
 
 def test_observations_by_stratum_inform_their_own_stratum():
