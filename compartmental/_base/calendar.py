@@ -98,6 +98,11 @@ class Calendar:
         milliseconds = np.round(times * self.days_per_unit * _MILLISECONDS_IN_A_DAY)
         return self.origin + milliseconds.astype("timedelta64[ms]")
 
+    def spelt(self, length: float) -> str:
+        """A length of time as it follows "per": "week", or "3 days"."""
+        named = [unit for unit, days in DAYS_IN.items() if np.isclose(length * self.days_per_unit, days)]
+        return named[0] if named else f"{length:g} {self.unit}s"
+
     def describe(self, time: float) -> str:
         dates = self.dates_of(np.array([time + 1e-6 * self.day]))
         return f"t = {time:.6g}" + ("" if dates is None else f" ({np.datetime_as_string(dates[0], 'D')})")

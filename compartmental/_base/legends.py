@@ -18,6 +18,7 @@ BAND_OPACITY = 0.2
 
 _STYLE: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "columnspacing": 1.0}
 _ROW_HEIGHT = 1.55  # in font sizes
+_HANDLE_INCHES, _LETTER_INCHES = 0.45, 0.06
 _NARROWEST = 0.4  # the least share of its width that a panel keeps
 
 
@@ -38,10 +39,25 @@ def add_legends(figure: Figure, titles: Mapping[Axes, str], key: Entries, is_our
             _add_to_given(axes, [*named[axes], *(key.items() if axes is last else ())], title)
         return
     if key:
-        figure.legend(key.values(), key, loc="outside lower center", ncols=len(key), **_STYLE)
-        figure.set_figheight(figure.get_figheight() + 0.25)
+        _below(figure, key)
     legends = {axes: _beside(axes, named[axes], titles[axes]) for axes in _needing_legends(named)}
     _widen(figure, legends)
+
+
+def add_key(figure: Figure, panels: Sequence[Axes], is_ours: bool) -> None:
+    """One legend for panels that all draw the same kinds of thing."""
+    key = {label: handle for axes in panels for label, handle in _entries(axes)}
+    if is_ours:
+        _below(figure, key)
+    else:
+        _add_to_given(panels[-1], list(key.items()), "")
+
+
+def _below(figure: Figure, key: Entries) -> None:
+    widest = _HANDLE_INCHES + _LETTER_INCHES * max(map(len, key))
+    rows = math.ceil(len(key) / max(1, figure.get_figwidth() // widest))
+    figure.legend(key.values(), key, loc="outside lower center", ncols=math.ceil(len(key) / rows), **_STYLE)
+    figure.set_figheight(figure.get_figheight() + 0.05 + 0.2 * rows)
 
 
 def _entries(axes: Axes) -> list[tuple[str, Artist]]:

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartmental._base.figures import finish, panels
+from compartmental._base.legends import add_key
 
 Columns = Mapping[str, np.ndarray]
 
@@ -23,10 +24,10 @@ def trace(columns: Columns, given: Any) -> Figure:
     for axes, (name, chains) in zip(all_axes, columns.items(), strict=True):
         colours = colormaps["viridis"](np.linspace(0, 0.95, len(chains)))
         for number, (chain, colour) in enumerate(zip(chains, colours, strict=True)):
-            axes.plot(chain, color=colour, linewidth=0.5, alpha=0.7, label=f"chain {number}")
+            axes.plot(chain, color=colour, linewidth=0.7, alpha=0.7, label=f"chain {number}")
         axes.set(xlabel="draw", ylabel=name, xmargin=0)
         finish(axes)
-    _legend(figure, all_axes[0], given)
+    add_key(figure, all_axes, is_ours=given is None)
     return figure
 
 
@@ -73,7 +74,7 @@ def against_priors(columns: Columns, priors: Columns, given: Any) -> Figure:
         _histogram(axes, draws, own, "C0", "posterior")
         axes.set(xlabel=name, ylabel="density", xlim=(low, high))
         finish(axes)
-    _legend(figure, all_axes[0], given)
+    add_key(figure, all_axes, is_ours=given is None)
     return figure
 
 
@@ -86,15 +87,3 @@ def _histogram(axes: Axes, draws: np.ndarray, span: tuple[float, float], colour:
     """Draws outside the span still count towards the total, so its heights are true densities."""
     counts, edges = np.histogram(draws, _BINS, span)
     axes.stairs(counts / draws.size / np.diff(edges), edges, fill=True, color=colour, alpha=0.6, label=label)
-
-
-def _legend(figure: Figure, first: Axes, given: Any) -> None:
-    entries = first.get_legend_handles_labels()
-    if given is None:
-        legend = figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False, fontsize="small")
-    else:
-        legend = first.legend(
-            *entries, ncols=4, loc="lower right", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
-        )
-    for line in legend.get_lines():
-        line.set_linewidth(2)

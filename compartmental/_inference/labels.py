@@ -5,14 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from compartmental._base.calendar import DAYS_IN, Calendar
+from compartmental._base.calendar import Calendar
 from compartmental._observation.binding import Binding
 from compartmental._observation.observed import periods_in
 from compartmental._run.job import Job
 from compartmental._run.outputs import axes_of
 from compartmental._run.saving import adds_up
-
-_UNLIKE = 0.09  # the share by which a calendar month may differ from the mean one
 
 
 @dataclass(frozen=True)
@@ -34,15 +32,17 @@ class Labels:
             starts, ends = (np.array(list(map(self.calendar.time_of, each))) for each in periods)
             return f"{self.output} per {self._span(ends - starts)}"
         if self.counted_over is not None:
-            return f"{self.output} per {self._span(np.array([self.counted_over]))}"
+            return f"{self.output} per {self.calendar.spelt(self.counted_over)}"
         return f"{self.output} (people)" if self.is_people else self.output
 
     def _span(self, lengths: np.ndarray) -> str:
+        """Months and years differ a little in length."""
         days = lengths * self.calendar.days_per_unit
-        for unit, length in DAYS_IN.items():
-            if np.allclose(days, length, rtol=_UNLIKE if unit == "month" else 0.003, atol=0):
-                return unit
-        return f"{lengths[0]:g} {self.calendar.unit}s" if np.allclose(lengths, lengths[0]) else "period"
+        if ((days >= 28) & (days <= 31)).all() and not np.allclose(days, 28):
+            return "month"
+        if np.isin(days.round(), (365, 366)).all():
+            return "year"
+        return self.calendar.spelt(lengths[0]) if np.allclose(lengths, lengths[0]) else "period"
 
 
 def labels_of(binding: Binding, job: Job) -> Labels:

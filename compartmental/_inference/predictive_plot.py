@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from compartmental._base.figures import finish, label_time, panels
+from compartmental._base.legends import add_key
 from compartmental._inference.labels import Labels
 from compartmental._observation.observed import moments_in
 
@@ -40,20 +41,7 @@ def plot(targets: Sequence[Sequence[Layer]], given: Any) -> Figure:
     figure, all_axes = panels(len(planned), given, size=(5.2, 3.0))
     for axes, panel in zip(all_axes, planned, strict=True):
         _draw(axes, panel)
-    entries = {
-        label: handle for axes in all_axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
-    if given is None:
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside lower center",
-            ncols=3 if len(entries) > 4 else 4,
-            frameon=False,
-            fontsize="small",
-        )
-    else:
-        all_axes[0].legend(entries.values(), entries, frameon=False, fontsize="small")
+    add_key(figure, all_axes, is_ours=given is None)
     return figure
 
 

@@ -1,9 +1,7 @@
 """The unit of each output, where its expression leaves no doubt."""
 
 import enum
-import math
 
-from compartmental._base.calendar import DAYS_IN, Calendar
 from compartmental._compile.system import System
 from compartmental._declare import history
 from compartmental._declare.declaration import Declaration
@@ -22,7 +20,7 @@ def units_of(system: System, every: float | None) -> dict[str, str]:
     """Such as "people per week". `every` is the time between outputs, or None if that varies."""
     words = {
         "people": _members(system.graph.layout.declaration),
-        "interval": _interval(system.calendar, every),
+        "interval": "output interval" if every is None else system.calendar.spelt(every),
         "unit": system.calendar.unit,
     }
     units = {name: _unit_of(output) for name, output in system.requested.items()}
@@ -38,15 +36,6 @@ def _members(declaration: Declaration) -> str:
     if infectors and any(each.population for each in declaration.named(infectors)):
         return "individuals"
     return "people"
-
-
-def _interval(calendar: Calendar, every: float | None) -> str:
-    if every is None:
-        return "output interval"
-    for unit, days in DAYS_IN.items():
-        if math.isclose(every * calendar.days_per_unit, days):
-            return unit
-    return f"{every:g} {calendar.unit}s"
 
 
 def _unit_of(output: Expression) -> _Unit | None:
