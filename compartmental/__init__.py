@@ -40,7 +40,7 @@ from compartmental._run.result import Result
 from compartmental._run.runner import Solution
 from compartmental._run.simulator import Simulator
 from compartmental._run.status import Status
-from compartmental._stochastic.solvers import Gillespie, TauLeap
+from compartmental._stochastic.solvers import EulerMultinomial, Gillespie, TauLeap
 
 if TYPE_CHECKING:
     from compartmental import contacts as contacts
@@ -101,6 +101,7 @@ __all__ = [
     "Dynamics",
     "Equations",
     "Euler",
+    "EulerMultinomial",
     "Event",
     "Expression",
     "FailedRunsWarning",

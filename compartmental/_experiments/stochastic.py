@@ -30,6 +30,7 @@ def run_stochastic(
     client: "Client | None" = None,
     times: Iterable[TimeLike] | None = None,
     after: Result | None = None,
+    engine: str = "auto",
 ) -> Result:
     """As `Model.run`, in whole people and by chance. The result has a draw axis. Any failure raises an error.
 
@@ -38,14 +39,17 @@ def run_stochastic(
 
     Args:
         parameters: One set of values, a set for each draw along a leading axis, or a `Fit`.
-        solver: `Gillespie()`, the default, or `TauLeap(step)`.
+        solver: `Gillespie()`, the default, `TauLeap(step)` or `EulerMultinomial(step)`.
         draws: The number of runs. Default: one for each set of values.
         seed: The same call with the same seed gives the same runs, with or without a dask `client`.
         after: One run for all the draws to carry on from, or a batch with a draw for each.
+        engine: "auto", "native" or "jax". Each has its own random numbers.
     """
     compiler, solver = compiler_of(model), solver or Gillespie()
     if not isinstance(solver, Stochastic):
-        raise ModelError(f"a stochastic solver is Gillespie() or TauLeap(step), not {solver!r}.")
+        raise ModelError(
+            f"a stochastic solver is Gillespie(), TauLeap(step) or EulerMultinomial(step), not {solver!r}."
+        )
     job = plan(
         compiler,
         parameters,
@@ -56,7 +60,8 @@ def run_stochastic(
         solver=solver,
         times=times,
         after=after,
+        engine=engine,
     )
-    if draws is None and not has_draws(compiler.parameters, parameters):
+    if draws is None and not has_draws(job.compiler.parameters, parameters):
         draws = job.earlier_draws or 1
     return run_batch(job, job.read_draws(parameters, draws), client=client, seed=seed)

@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,9 @@ from compartmental._run.parameters import Draws
 from compartmental._run.result import Result
 from compartmental._run.runner import Attempt, Runner, Solution, Values, chatter_message
 from compartmental._run.status import Status, warn_of_failures
-from compartmental._run.stochastic import StochasticRunner, stochastic_runner
+
+if TYPE_CHECKING:
+    from compartmental._run.stochastic import StochasticRunner
 
 _PILOT_DRAWS = 8
 _VANISHED_CHECKED = 4  # of a batch's draws in which a strain dies out; each check costs many runs
@@ -128,9 +130,11 @@ class _Method:
     continues: bool = False
     keeps_endings: bool = False
 
-    def runner(self) -> Runner | StochasticRunner:
+    def runner(self) -> "Runner | StochasticRunner":
         if self.job.is_stochastic:
-            return stochastic_runner(self.job.system, self.job.period, self.job.solver)
+            from compartmental._run.stochastic import stochastic_runner  # SciPy's sparse arrays are slow to import
+
+            return stochastic_runner(self.job.system, self.job.period, self.job.solver, self.job.engine)
         return self.job.runner(self.job.solver)
 
     @functools.cached_property
@@ -151,18 +155,14 @@ class _Method:
     def _solve_batch(self, task: _Task, part: _Part, first: int) -> np.ndarray:
         """Fill in the part, and say which draws must be solved again."""
         runner, batch = self.runner(), task.draws
-        if isinstance(runner, StochasticRunner):
+        if not isinstance(runner, Runner):
             # Runs that carry on must not repeat the chances of the earlier ones.
-            stream = [
-                task.first // self.batch_size,
-                *np.array([runner.period.start]).view(np.uint32)[: 2 * self.continues],
-            ]
+            start = np.array([runner.period.start]).view(np.uint32).tolist() if self.continues else []
+            random = np.random.default_rng([self.seed, task.first // self.batch_size, *start])
             if self.continues and None in task.after:
                 raise ModelError("`after` holds runs that failed.")
-            solution, doubts, endings = runner.solve_batch(
-                batch, task.after, np.random.default_rng([self.seed, *stream])
-            )
-            part.endings.extend(endings[: len(part.solution.status) - first] if self.keeps_endings else ())
+            solution, doubts, endings = runner.solve_batch(batch, task.after, random, self.keeps_endings)
+            part.endings.extend(endings[: len(part.solution.status) - first])
             _place(part.solution, first, solution)
             part.doubts.extend(doubts)
             return np.zeros(batch.count, dtype=bool)

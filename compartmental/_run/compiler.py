@@ -23,6 +23,7 @@ from compartmental._declare.expressions import Expression, Moments, Parameter, S
 from compartmental._declare.strata import as_names
 from compartmental._declare.totals import People
 from compartmental._run.runner import Runner
+from compartmental._stochastic.solvers import Noise
 
 
 class Compiler:
@@ -30,6 +31,7 @@ class Compiler:
         self.declaration = declaration
         self._doubts = Doubts()
         self._system = functools.lru_cache(maxsize=8)(self._lower)
+        self.with_noise = functools.lru_cache(maxsize=4)(self._with_noise)
         self.runner = functools.lru_cache(maxsize=24)(Runner)
 
     def __reduce__(self) -> tuple[type, tuple[Declaration]]:
@@ -89,6 +91,12 @@ class Compiler:
         if isinstance(time, Expression) and time.stage is Stage.BUILD and not time.shape and not time.dims:
             return float(Evaluation([Binder(self.graph.layout, calendar).bind(time)], Moments(None))({})[0])
         return time
+
+    def _with_noise(self, noise: Noise) -> "Compiler":
+        """One that has the parameters of a solver's noise too. They are checked as an output's would be."""
+        self.declaration.flows_named([flow for flow, _ in noise])
+        spreads = {f"the noise of {flow}": sd for flow, sd in noise}
+        return Compiler(replace(self.declaration, outputs={**self.declaration.outputs, **spreads})) if noise else self
 
     def _lower(self, calendar: Calendar, outputs: tuple[str, ...]) -> System:
         system = lower(self.graph, calendar, {name: self.outputs[name] for name in outputs})

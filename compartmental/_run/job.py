@@ -20,7 +20,7 @@ from compartmental._run.outputs import warn_of_spacing
 from compartmental._run.parameters import Draws, Fitted, has_draws, read_draws
 from compartmental._run.result import Result, ending_of
 from compartmental._run.runner import Attempt, Runner, Values
-from compartmental._stochastic.solvers import Stochastic
+from compartmental._stochastic.solvers import Stochastic, noise_of
 
 AnySolver: TypeAlias = Solver | Stochastic | None
 Names: TypeAlias = str | Iterable[str] | None
@@ -191,7 +191,7 @@ def plan(
         start = earlier.end
         dated = replace(calendar, origin=earlier.calendar.origin) if calendar.origin is None else calendar
     period = compiler.period(start, end, every, dated) if times is None else compiler.period_at(start, times, dated)
-    job = Job(compiler, period, compiler.output_names(outputs), solver, engine)
+    job = Job(compiler.with_noise(noise_of(solver)), period, compiler.output_names(outputs), solver, engine)
     if after is not None:
         job = job.continuing(after)
     if fitted and solver is None:

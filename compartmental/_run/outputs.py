@@ -69,6 +69,18 @@ class Outputs:
             outputs[name] = (value if len(value) == count else value[1:]).reshape(count, *map(len, axes.values()))
         return outputs, Pasts(at_outputs, between)
 
+    def of_plain_batch(self, series: np.ndarray) -> dict[str, np.ndarray] | None:
+        """For many runs at once, if each output is just some columns of their series."""
+        columns, count = self._system.columns, len(self._period.times)
+        if not all(node in columns for node in self._system.outputs.values()):
+            return None
+        return {
+            name: series[:, -count:, columns[self._system.outputs[name]]].reshape(
+                len(series), count, *map(len, axes.values())
+            )
+            for name, axes in self.axes.items()
+        }
+
     def solved(self, parameters: Mapping[str, Array], series: Array, before: Past | None = None) -> tuple[Series, Past]:
         """All that a solver's accuracy decides, at the output times."""
         solved = {

@@ -9,18 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array
-from compartmental._base.calendar import InDays
-from compartmental._base.errors import SolveError
 from compartmental._compile.layout import NONE
-from compartmental._stochastic.moves import Batch, Moment, Moves, Progress, switches, whole
-from compartmental._stochastic.solvers import Gillespie
+from compartmental._stochastic.moves import Batch, Moment, Moves, Progress, switches, too_many_moves, too_narrow, whole
+from compartmental._stochastic.solvers import LOOKS, MARGIN, SHORTEST_LOOK, Gillespie, look_ahead_of
 
-# The bound on the total rate, as a multiple of the largest value seen ahead.
-_MARGIN = 1.25
-# Where in a stretch the rates are looked at: just inside its ends, so that a jump on one is not seen.
-_LOOKS = np.array([1e-9, 0.5, 1 - 1e-9])
-# How closely the moment at which a rule switches is found, as a share of `look_ahead`.
-_SHORTEST = 1e-7
 # Control comes back to Python this often, so that a long run can be interrupted.
 _STEPS_AT_ONCE = 20_000
 _NO_FAULT, _ABOVE_BOUND = -1, -2
@@ -44,11 +36,8 @@ def gillespie(
 ) -> Progress:
     parameters, stops, longest_step, people, memory, agenda, doubts = batch
     count, system = len(people), moves.system
-    look_ahead = float(solver.look_ahead)
-    if isinstance(solver.look_ahead, InDays):
-        look_ahead = min(look_ahead * system.calendar.day, longest_step / 2)
-    elif look_ahead > longest_step:
-        doubts.append(f"a rate has peaks that {solver} can miss. Leave look_ahead out, to have it chosen.")
+    look_ahead, own_doubts = look_ahead_of(solver, system.calendar.day, longest_step)
+    doubts.extend(own_doubts)
     nothing_counted = np.zeros((count, system.counters))
     keys = random.integers(2**32, size=(count, 2), dtype=np.uint32)
     run = _Run(
@@ -80,14 +69,9 @@ def _check(moves: Moves, solver: Gillespie, run: _Run) -> None:
         draw = int(faulty.argmax())
         if run.fault[draw] != _ABOVE_BOUND:
             raise moves.bad_rate(run.fault[draw], run.fault_rate[draw], run.time[draw])
-        raise SolveError(
-            f"a rate has a peak at {describe(run.time[draw])} that is too narrow for {solver}. Shorten look_ahead."
-        )
+        raise too_narrow(solver, describe(run.time[draw]))
     if run.steps.max() > solver.max_events:
-        raise SolveError(
-            f"a run took over {solver.max_events:,} events to reach {describe(run.time[run.steps.argmax()])}. "
-            "Use TauLeap(step), or raise max_events."
-        )
+        raise too_many_moves(solver, describe(run.time[run.steps.argmax()]))
 
 
 @functools.lru_cache(maxsize=8)
@@ -120,13 +104,13 @@ def _step(
 
     if moves.changes_between_moves:
         end = jnp.minimum(jnp.minimum(until, stops[run.stop]), run.time + reach)
-        looks = run.time + _LOOKS * (end - run.time)
+        looks = run.time + np.array(LOOKS) * (end - run.time)
         seen = jax.vmap(at)(looks)
-        bound = _MARGIN * jnp.nan_to_num(seen.rates * at_risk, posinf=0.0).clip(min=0).sum(axis=1).max()
+        bound = MARGIN * jnp.nan_to_num(seen.rates * at_risk, posinf=0.0).clip(min=0).sum(axis=1).max()
         firing = switches(seen.memory, moves.later(memory, (looks - run.time)[:, None])) & waits
         memory = jnp.where(firing[0], seen.memory[0], memory)
         # Close in on a rule that time alone will switch.
-        closing = firing.any() & ~firing[0].any() & (reach > _SHORTEST * most)
+        closing = firing.any() & ~firing[0].any() & (reach > SHORTEST_LOOK * most)
         reach = jnp.where(closing, reach / 2, jnp.minimum(2 * reach, most))
         waits &= ~(firing[0].any() | closing)
     else:

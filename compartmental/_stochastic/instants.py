@@ -13,6 +13,7 @@ from compartmental._base.errors import SolveError
 from compartmental._compile.layout import NONE
 from compartmental._compile.switching import fault_in_event
 from compartmental._compile.system import System
+from compartmental._stochastic.choices import Choices, Ledger
 from compartmental._stochastic.moves import Moment, Moves, whole, whole_people
 
 
@@ -53,21 +54,10 @@ class Timetable:
 
 class _Events:
     def __init__(self, system: System) -> None:
-        from compartmental._stochastic.choices import Choices, Ledger  # SciPy's sparse arrays are slow to import
-
         self._moves = moves = Moves(system, of_events=True)
         self._at, self._ledger = jax.jit(jax.vmap(moves.at)), Ledger(moves)
         self._exits = Choices(moves.source, moves.size)
-        # Sources that one number is drawn from together have one register for their share.
-        pools: dict[int, np.ndarray] = {}
-        for edges in (each for each in moves.edges if each.flow._is_number and each.source[0] != NONE):
-            schedule = system.schedules.index(system.binder.bind(edges.flow._schedule))  # type: ignore[arg-type]
-            pool = pools.setdefault(schedule, np.full(moves.size, NONE))
-            pool[edges.source] = moves.lowering.share_leaving(edges).register
-        self._pools = {}
-        for schedule, registers in pools.items():
-            kinds, pool = np.unique(np.append(registers, NONE), return_inverse=True)
-            self._pools[schedule] = Choices(pool[:-1] - 1, len(kinds) - 1)
+        self._pools = {schedule: Choices(pool, pool.max() + 1) for schedule, pool in moves.pools().items()}
 
     def __call__(
         self,

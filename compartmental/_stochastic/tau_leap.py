@@ -1,4 +1,4 @@
-"""Binomial leaps: the rates come from JAX, and the random numbers from NumPy, whose binomial is far faster."""
+"""Leaps, for a model that the native engine cannot run. The rates come from JAX, and the random numbers from NumPy."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -6,17 +6,23 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from compartmental._base.errors import SolveError
 from compartmental._base.limits import MOST_STEPS, check_size
 from compartmental._compile.layout import NONE
 from compartmental._stochastic.choices import Choices, Ledger
-from compartmental._stochastic.moves import Batch, Moment, Moves, Progress, switches, whole
-from compartmental._stochastic.solvers import TauLeap
+from compartmental._stochastic.moves import (
+    MOST_PEOPLE,
+    Batch,
+    Moment,
+    Moves,
+    Progress,
+    switches,
+    too_many_people,
+    whole,
+)
+from compartmental._stochastic.solvers import EulerMultinomial, TauLeap
 
 # The share of a typical stay past which a step is too long to trust.
 _COARSE = 0.1
-# Floats hold every whole number up to here.
-_MOST_PEOPLE = 2.0**53
 
 
 class _Leaps:
@@ -48,14 +54,20 @@ class _Leaps:
         return now, memory
 
     def leap(
-        self, people: np.ndarray, now: Moment, length: np.ndarray, random: np.random.Generator
+        self, people: np.ndarray, now: Moment, length: np.ndarray, is_linear: bool, random: np.random.Generator
     ) -> tuple[np.ndarray, ...]:
         """The people afterwards, what counters and memory gain, and each arc's movers with their step x rate."""
         moved = np.zeros(now.rates.shape)
+        if now.sds.size:
+            variance = now.sds**2 / np.where(length > 0, length, np.inf)
+            factors = np.where(variance > 0, random.gamma(1 / variance.clip(min=1e-300), variance), 1.0)
+            now = now._replace(
+                rates=now.rates * np.pad(factors, [(0, 0), (0, 1)], constant_values=1)[:, self._moves.noise]
+            )
         hazard = self.exits.totals(now.rates) * length
-        leaving = random.binomial(people.astype(np.int64), hazard.clip(max=1))
+        leaving = random.binomial(people.astype(np.int64), hazard.clip(max=1) if is_linear else -np.expm1(-hazard))
         self.exits.share_out(leaving, now.rates, moved, random)
-        moved[:, self._arrivals] = random.poisson(np.minimum(now.rates[:, self._arrivals] * length, 2 * _MOST_PEOPLE))
+        moved[:, self._arrivals] = random.poisson(np.minimum(now.rates[:, self._arrivals] * length, 2 * MOST_PEOPLE))
         if self._moves.groups:
             expected = self._ledger.tallies(moved, now)[2] * self._births.totals(now.rates)
             self._births.share_out(whole(expected, random.random(expected.shape)), now.rates, moved, random)
@@ -67,7 +79,9 @@ class _Leaps:
 _leaps = functools.lru_cache(maxsize=8)(_Leaps)
 
 
-def tau_leap(moves: Moves, solver: TauLeap, batch: Batch, times: np.ndarray, random: np.random.Generator) -> Progress:
+def tau_leap(
+    moves: Moves, solver: TauLeap | EulerMultinomial, batch: Batch, times: np.ndarray, random: np.random.Generator
+) -> Progress:
     parameters, stops, people = batch.parameters, batch.stops, batch.people
     check_size((times[-1] - times[0]) / solver.step, MOST_STEPS, "steps", "Use a longer step.")
     leaps, count, system = _leaps(moves), len(people), moves.system
@@ -81,17 +95,20 @@ def tau_leap(moves: Moves, solver: TauLeap, batch: Batch, times: np.ndarray, ran
                 steps = np.ceil((stop - time) / solver.step - 1e-7).clip(min=1)
                 end = np.where(steps == 1, stop, time + (stop - time) / steps)
                 now, memory = leaps.midway(parameters, time, end, people, memory)
-                people, counts, remembered, pace = leaps.leap(people, now, (end - time)[:, None], random)
+                people, counts, remembered, pace = leaps.leap(
+                    people, now, (end - time)[:, None], isinstance(solver, TauLeap), random
+                )
                 memory = moves.later(memory, (end - time)[:, None]) + remembered
                 time, counted, paces = end, counted + counts, paces + pace
-                if people.max() > _MOST_PEOPLE:
-                    raise SolveError(f"there are too many people to count at {system.calendar.describe(time.max())}.")
+                if people.max() > MOST_PEOPLE:
+                    raise too_many_people(solver, system.calendar.describe(time.max()))
             people, memory, counted = batch.agenda.carry_out(goals, due, people, memory, counted)
         yield people, memory, counted
-    batch.doubts.extend(_coarse_flows(moves, solver, *paces))
+    if isinstance(solver, TauLeap):
+        batch.doubts.extend(coarse_flows(moves, solver, *paces))
 
 
-def _coarse_flows(moves: Moves, solver: TauLeap, movers: np.ndarray, hazards: np.ndarray) -> list[str]:
+def coarse_flows(moves: Moves, solver: TauLeap, movers: np.ndarray, hazards: np.ndarray) -> list[str]:
     """Each flow is judged among those who took it, so that a brief campaign is not lost in the rest of the run."""
     layout, leaves = moves.system.graph.layout, moves.source != NONE
     flows, flow = np.unique(moves.flow_names[leaves], return_inverse=True)

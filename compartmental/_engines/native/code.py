@@ -37,6 +37,12 @@ class Int:
     def __floordiv__(self, other: "Int | int") -> "Int":
         return self._with("sdiv", other)
 
+    def __xor__(self, other: "Int | int") -> "Int":
+        return self._with("xor", other)
+
+    def __rshift__(self, places: int) -> "Int":
+        return self._with("lshr", places)
+
     __radd__, __rmul__ = __add__, __mul__
 
     def test(self, comparison: str, other: "Int | int") -> str:
@@ -55,6 +61,9 @@ class Count:
     def now(self) -> Int:
         return self.code.integer(self.pointer)
 
+    def set(self, value: Int | int) -> None:
+        self.code.write("i64", self.pointer, 0, value)
+
 
 class Module:
     """Functions in which a real number is a vector of `lanes` doubles, with the tables that they read."""
@@ -70,6 +79,13 @@ class Module:
         # Numbers and positions stay out of the code, so that models which differ only in them share it.
         self.literals = Table(np.float64)
         self.indices = Table(np.int32)
+
+    @property
+    def real(self) -> str:
+        return vector(self.lanes)
+
+    def has(self, name: str) -> bool:
+        return any(function.name == name for function in self.functions)
 
     def __str__(self) -> str:
         return "\n".join([*self.declarations, *map(str, self.functions)])
@@ -102,10 +118,10 @@ class Function:
     def __init__(
         self, module: Module, name: str, parameters: Sequence[str], returns: str = "void", inline: bool = False
     ) -> None:
-        self.module, self.width = module, module.lanes
+        self.module, self.name, self.width = module, name, module.lanes
         linkage, attributes = ("internal", "alwaysinline") if inline else ("", "")
         self._header = f"define {linkage} {returns} @{name}({', '.join(parameters)}) nounwind {attributes} {_TUNING} {{"
-        self._footer = "ret void\n}" if returns == "void" else "ret ptr null\n}"
+        self._footer = "ret void\n}" if returns == "void" else f"ret {returns} zeroinitializer\n}}"
         self._slots: list[str] = []
         self._lines: list[str] = []
         self._count = 0
@@ -153,6 +169,15 @@ class Function:
         name = f"%{self._fresh()}"
         self._slots.append(f"{name} = alloca {kind}")
         return name
+
+    def cell(self, value: Int | int) -> Count:
+        """An integer that outlasts a turn of a loop."""
+        cell = Count(self, self.slot("i64"))
+        cell.set(value)
+        return cell
+
+    def both(self, first: str, second: str) -> str:
+        return self.emit(f"and i1 {first}, {second}")
 
     @contextmanager
     def loop(self, start: Int | int, stop: Int | int) -> Iterator[Int]:

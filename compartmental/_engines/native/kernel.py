@@ -61,7 +61,7 @@ class Kernel:
         wholes = [*((batch, *shape) for shape in shapes), (threads, room)]
         if namespace(*arguments) is jnp:
             wanted = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in wholes]
-            return list(jax.ffi.ffi_call(self._compiled.xla_target, wanted)(*arguments))[:-1]
+            return list(jax.ffi.ffi_call(self._compiled.xla_target, wanted, vmap_method="sequential")(*arguments))[:-1]
         results = [np.empty(shape) for shape in wholes]
         buffers = [*map(np.ascontiguousarray, arguments), *results]
         self._compiled.launch((ctypes.c_void_p * len(buffers))(*(buffer.ctypes.data for buffer in buffers)))

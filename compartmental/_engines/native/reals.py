@@ -39,6 +39,12 @@ class Real:
     def __mul__(self, other: Real | float) -> Real:
         return self._with("fmul", self, other)
 
+    def __rsub__(self, other: float) -> Real:
+        return self._with("fsub", other, self)
+
+    def __neg__(self) -> Real:
+        return Real.named(self.code, self.code.emit(f"fneg {self.code.real} {self._text(self)}"))
+
     def __rtruediv__(self, other: float) -> Real:
         return self._with("fdiv", other, self)
 

@@ -51,8 +51,14 @@ def write_step(module: Module, name: str, program: Program, skipped: np.ndarray 
 
 
 def write_sample(module: Module, name: str, program: Program) -> int:
+    """Its results follow one another in `out`."""
     code, _ = _function(module, name)
-    write_program(code, program, dict.fromkeys(program.results, lambda row, value: code.store("%out", row, value)))
+
+    def from_row(first: int) -> Sink:
+        return lambda row, value: code.store("%out", row + first if first else row, value)
+
+    firsts = np.cumsum([0, *(sums.size for sums in program.results.values())]).tolist()
+    write_program(code, program, dict(zip(program.results, map(from_row, firsts), strict=False)))
     return program.temporaries
 
 
