@@ -57,7 +57,10 @@ class Distributed:
             raise ModelError(f"a delay is one length of time, but this {family} has shape {delay.shape()}.")
         low, _ = _ends_of(delay)
         if not isinstance(low, jax.core.Tracer) and low < 0:
-            raise ModelError(f"a delay cannot be negative, and this {family} can. Cut it at 0, as TruncatedNormal can.")
+            raise ModelError(
+                f"a delay cannot be negative, and the support of this {family} can. Cut it with low=0, or give a "
+                "transform its `domain`."
+            )
         try:
             _survival(delay, np.ones(1))
         except NotImplementedError:
@@ -102,7 +105,8 @@ def _as_given(shares: Array, values: tuple[Array, ...]) -> Array:
 
 
 def _ends_of(delay: Any) -> tuple[Array, Array]:
-    return getattr(delay.support, "lower_bound", -np.inf), getattr(delay.support, "upper_bound", np.inf)
+    unstated = (0, 1) if delay.support.is_discrete and not hasattr(delay.support, "lower_bound") else (-np.inf, np.inf)
+    return getattr(delay.support, "lower_bound", unstated[0]), getattr(delay.support, "upper_bound", unstated[1])
 
 
 def _survival(delay: Any, ages: Array) -> Array:
@@ -114,10 +118,11 @@ def _survival(delay: Any, ages: Array) -> Array:
         is_possible = (lengths >= low) & (lengths <= high)
         chances = jnp.where(is_possible, jnp.exp(delay.log_prob(jnp.clip(lengths, low, high).astype(int))), 0.0)
         return jnp.maximum(1 - chances.cumsum(), 0.0)[whole]
-    # Outside its range a distribution function, or its gradient, may be undefined.
+    # Outside its range, or far out in its tail, a distribution function, or its gradient, may be undefined.
     is_inside = (ages > low) & (ages < high)
-    safe = jnp.where(is_inside, ages, jnp.minimum(low + 1.0, (low + high) / 2))
-    return jnp.where(is_inside, 1 - delay.cdf(safe), ages <= low)
+    early = jnp.minimum(low + 1e-3, (low + high) / 2)
+    is_inside &= delay.cdf(jnp.where(is_inside, ages, early)) < 1
+    return jnp.where(is_inside, 1 - delay.cdf(jnp.where(is_inside, ages, early)), ages <= low)
 
 
 def _survival_at_lags(delay: Any, lags: int, interval: float) -> Array:

@@ -111,7 +111,7 @@ def _box_of(policy: Mapping[str, tuple[Any, Any]], job: Job) -> _Box:
         try:
             lows[name], highs[name] = (np.broadcast_to(np.asarray(end, float), declared[name].shape) for end in bounds)
         except (TypeError, ValueError):
-            raise InputError(f"policy: '{name}' needs bounds (low, high) of shape {declared[name].shape}.") from None
+            raise InputError(f"policy: '{name}' needs bounds (low, high): numbers, or arrays of its shape.") from None
         if not np.all(np.isfinite(lows[name] - highs[name]) & (lows[name] <= highs[name])):
             raise InputError(f"policy: the bounds of '{name}' must be finite, with the lower first.")
     shapes = {name: declared[name].shape for name in policy}
@@ -170,6 +170,12 @@ def _search(trial: Callable[[np.ndarray], _Trial], size: int, budget: float, see
     outcomes, costs = (np.array([getattr(trial(each), kind) for each in starts]) for kind in ("outcome", "cost"))
     if np.ptp(outcomes) <= _NEGLIGIBLE * np.abs(outcomes).max():
         raise InputError("The outcome is the same for every policy tried. Check that the policy acts before the `end`.")
+    for kind, values in {"outcome": outcomes, "cost": costs}.items():
+        if np.ptp(values) and not any(getattr(trial(each), f"{kind}_slope").any() for each in starts):
+            raise InputError(
+                f"The {kind} changes only in steps, as a count of days does, so it has no gradient to follow. Use one "
+                "that is continuous, such as the people over a capacity: (run['I'] - 5000).clip(min=0).sum('time')."
+            )
     outcome_scale, cost_scale = np.ptp(outcomes), np.ptp(costs) or 1.0
     within_budget = {
         "type": "ineq",

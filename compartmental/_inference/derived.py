@@ -27,6 +27,8 @@ def derived_draws(name: str, quantity: Any, draws: Mapping[str, np.ndarray]) -> 
     where, count = f"derived quantity '{name}'", len(next(iter(draws.values())))
     if name in draws:
         raise InputError(f"{where}: the fit has a parameter of that name. Choose another.")
+    if name in ("chain", "draw") or "/" in name:
+        raise InputError(f"{where}: a saved fit cannot hold that name. Choose another.")
     if isinstance(quantity, Expression):
         quantity = jax.vmap(function_of(quantity, draws, where))(dict(draws))
     elif callable(quantity):

@@ -79,7 +79,10 @@ class Fit(Fitted):
         mixing = Mixing.of(draws) if self.derived else self._mixing
         errors = quantile_errors(draws, list(_QUANTILES.values()))
         named_errors = {f"{name}_error": error for name, error in zip(_QUANTILES, errors, strict=True)}
-        return _described(_pooled(names, draws)).assign(**mixing._asdict(), **named_errors)
+        table = _described(_pooled(names, draws)).assign(**mixing._asdict(), **named_errors)
+        is_constant = (np.ptp(draws, axis=(0, 1)) == 0) & ~table.index.isin(self._columns[0])
+        table.loc[is_constant, list(Mixing._fields)] = np.nan
+        return table
 
     @property
     def _mode_of_draws(self) -> np.ndarray:
@@ -303,6 +306,8 @@ class Fit(Fitted):
         groups, record, version = fit_file.read(path)
         if version == 1 and problem is not None:
             record["run_options"] = run_options_of(problem)
+        elif problem is not None:
+            _check_same_run(record["run_options"], run_options_of(problem), path)
         draws, statistics, derived = groups.pop("posterior"), groups.pop("sample_stats"), record.pop("derived", [])
         return cls(
             posterior=draws[[name for name in draws if name not in derived]],
@@ -379,6 +384,13 @@ def run_options_of(problem: Problem) -> dict[str, Any]:
         return {}
     fitted = [name for name in problem.parameters if name in problem.simulator.parameters]
     return job_of(problem.simulator).options | {"fitted": fitted}
+
+
+def _check_same_run(fitted: Mapping[str, Any] | None, given: Mapping[str, Any], path: object) -> None:
+    """Its data may differ, but what the parameters mean may not."""
+    if fitted and (unlike := [key for key in ("start", "time_unit", "continues") if fitted.get(key) != given.get(key)]):
+        key = unlike[0]
+        raise InputError(f"{path} was fitted with {key}={fitted.get(key)!r}, but the problem has {given.get(key)!r}.")
 
 
 def spread_rows(available: int, count: int | None) -> np.ndarray:

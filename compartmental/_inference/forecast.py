@@ -55,10 +55,10 @@ class Forecast(Predictive):
         names = [name for name, table in self.simulated.items() if periods_in(table.index)]
         if not names:
             raise InputError("Totals need a target whose observations are indexed by periods, as by .to_period('D').")
-        total = _totals(self, names, period)
+        total = _totals(self, names, period, is_past=False)
         if not total.simulated:
             raise InputError(f"The forecast covers no whole period of '{period}'. Give it a later `end`.")
-        past = _totals(self._fitted, total.simulated, period)
+        past = _totals(self._fitted, total.simulated, period, is_past=True)
         tables = {"expected": total.expected, "simulated": total.simulated, "_labels": total._labels}
         return replace(self, observed=past.observed, _past=past, **tables)  # type: ignore[arg-type]
 
@@ -99,18 +99,21 @@ class Forecast(Predictive):
 
         Args:
             reference_date: The period that holds it has horizon 0. Default: the last day of the data.
-            location: A code for that column, or the stratification whose labels are the locations.
+            location: A code for that column, or the stratification whose labels are the locations. It is then
+                blank for a target that lacks it.
         """
-        if reference_date is None:
-            fitted = self._fitted
-            reference_date = max(
-                last_days(seen.index, fitted._labels[name]).max() for name, seen in fitted.observed.items()
-            )
+        fitted = self._fitted
+        last_seen = {name: last_days(seen.index, fitted._labels[name]).max() for name, seen in fitted.observed.items()}
+        reference = max(last_seen.values()) if reference_date is None else reference_date
         parts = [
-            hub_table(name, self._with_noise(name), self._labels[name], reference_date, location)
+            hub_table(name, self._with_noise(name), self._labels[name], last_seen[name], reference)
             for name in self.simulated
         ]
         table = pd.concat(parts, ignore_index=True)
+        if any(location in labels.strata for labels in self._labels.values()):
+            table = table.rename(columns={location: "location"})
+        elif location is not None:
+            table.insert(table.columns.get_loc("target_end_date") + 1, "location", location)
         last = ["output_type", "output_type_id", "value"]
         table = table[[*table.columns.drop(last), *last]]
         if path is not None:
@@ -156,7 +159,7 @@ class Forecast(Predictive):
         return pd.Series(values, index)
 
 
-def _totals(check: Predictive, names: Iterable[str], period: str) -> Predictive:
+def _totals(check: Predictive, names: Iterable[str], period: str, is_past: bool) -> Predictive:
     total = Predictive({}, {}, {}, check.rejected, {})
     for name in names:
         index, labels = check.simulated[name].index, check._labels[name]
@@ -167,13 +170,13 @@ def _totals(check: Predictive, names: Iterable[str], period: str) -> Predictive:
             longer = with_strata(pd.period_range(min(starts), max(ends), freq=period), index)
         except ValueError:
             raise InputError(f"{period!r} is not a pandas period, as 'W-SAT' and 'M' are.") from None
-        rows = rows_within(index, longer, labels, f"totals of '{name}'", has_gaps=not isinstance(check, Forecast))
+        rows = rows_within(index, longer, labels, f"totals of '{name}'", has_gaps=is_past)
         if not (firsts := [each[0] for each in rows if len(each)]):
             continue
         total.expected[name] = summed(check.expected[name], rows, longer)
         total.simulated[name] = summed(check.simulated[name], rows, longer)
         total._labels[name] = replace(labels, strata=labels.strata.iloc[firsts].reset_index(drop=True))
-        if not isinstance(check, Forecast):
+        if is_past:
             total.observed[name] = summed(check.observed[name].to_frame(), rows, longer).iloc[:, 0]
     return total
 

@@ -47,7 +47,7 @@ def _later_moments(target: Target, period: Period, end: TimeLike) -> pd.Index:
     moments = _sortable(target._given.index.get_level_values(0)).unique().sort_values()
     last, limit = _sortable(target.observed.index.get_level_values(0)).max(), _like(moments, end, period)
     gap, share = _commonest(moments[1:] - moments[:-1]) if len(moments) > 1 else (None, 0)
-    if share > 0.5 or _in_months(moments) or (period.is_uneven and gap is not None):
+    if share > 0.5 or in_months(moments) or (period.is_uneven and gap is not None):
         return _following(moments, last, limit, gap)[1:]
     times = _longer(period, period.calendar.time_of(end)).times
     outputs = pd.Index(period.calendar.dates_of(times) if is_date(last) else times)
@@ -71,7 +71,7 @@ def _commonest(gaps: pd.Index) -> tuple[Any, float]:
     return gaps[firsts[counts.argmax()]], counts.max() / len(ratios)
 
 
-def _in_months(moments: pd.Index) -> pd.DateOffset | None:
+def in_months(moments: pd.Index) -> pd.DateOffset | None:
     """The usual gap, if they all fall on one day of the month. Months have no one length."""
     if not isinstance(moments, pd.DatetimeIndex) or len(moments) < 2:
         return None
@@ -87,7 +87,7 @@ def _in_months(moments: pd.Index) -> pd.DateOffset | None:
 def _following(moments: pd.Index, last: Any, limit: Any, gap: Any) -> pd.Index:
     """From `last` itself."""
     if isinstance(last, pd.Timestamp):
-        return pd.date_range(last, max(last, limit), freq=_in_months(moments) or gap)
+        return pd.date_range(last, max(last, limit), freq=in_months(moments) or gap)
     return pd.Index(last + gap * np.arange(max(0, int((limit - last) / gap + _ROUNDING)) + 1))
 
 

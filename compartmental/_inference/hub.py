@@ -5,12 +5,10 @@ import pandas as pd
 
 from compartmental._base.calendar import DateLike, as_date, is_date
 from compartmental._base.errors import InputError
+from compartmental._inference.future import in_months
 from compartmental._inference.labels import Labels
 from compartmental._inference.scores import HUB_LEVELS, quantiles
 from compartmental._observation.observed import periods_in
-
-_DAY = pd.Timedelta(days=1)
-_UNLIKE = 0.11  # the share by which calendar months differ
 
 
 def last_days(index: pd.Index, labels: Labels) -> pd.DatetimeIndex:
@@ -24,41 +22,33 @@ def last_days(index: pd.Index, labels: Labels) -> pd.DatetimeIndex:
 
 
 def hub_table(
-    target: str, simulated: pd.DataFrame, labels: Labels, reference_date: DateLike, location: str | None
+    target: str, simulated: pd.DataFrame, labels: Labels, last_seen: pd.Timestamp, reference_date: DateLike
 ) -> pd.DataFrame:
     dates, reference = last_days(simulated.index, labels), pd.Timestamp(as_date(reference_date))
+    periods = periods_in(simulated.index)
+    before = last_days(pd.Index(periods[0][:1]), labels)[0] - pd.Timedelta(days=1) if periods else last_seen
     if (dates != dates.normalize()).any():
         raise InputError(f"target '{target}': the hubs' format takes whole days, and this has times of day.")
     tasks = pd.DataFrame(
         {
             "reference_date": reference.date(),
             "target": target,
-            "horizon": _horizons(dates, reference, _spacing(simulated.index, dates, reference)),
+            "horizon": _horizons(dates, before, reference),
             "target_end_date": dates.date,
         }
     )
-    strata = labels.strata.astype(str)
-    if location in strata:
-        strata = strata.rename(columns={location: "location"})
-    elif location is not None:
-        strata.insert(0, "location", location)
-    rows = tasks.join(strata).loc[tasks.index.repeat(len(HUB_LEVELS))]
+    rows = tasks.join(labels.strata.astype(str)).loc[tasks.index.repeat(len(HUB_LEVELS))]
     values = quantiles(simulated.to_numpy(), HUB_LEVELS).ravel()
     return rows.assign(output_type="quantile", output_type_id=np.tile(HUB_LEVELS, len(tasks)), value=values)
 
 
-def _spacing(index: pd.Index, dates: pd.DatetimeIndex, reference: pd.Timestamp) -> float:
-    """In days."""
-    if (periods := periods_in(index)) and is_date(periods[0][0]):
-        return float(np.mean([(end - start) / _DAY for start, end in zip(*periods, strict=True)]))
-    distinct = dates.unique()
-    if len(distinct) == 1:
-        return max(1.0, abs(distinct[0] - reference) / _DAY)
-    return (distinct.max() - distinct.min()) / _DAY / (len(distinct) - 1)
-
-
-def _horizons(dates: pd.DatetimeIndex, reference: pd.Timestamp, spacing: float) -> np.ndarray:
-    """Periods since the reference date: the week that holds that date is 0, and the next is 1."""
-    steps = ((dates - reference) / _DAY / spacing).to_numpy()
-    first = int(np.floor(steps.min() + _UNLIKE))
-    return first + np.round(steps - steps.min()).astype(int)
+def _horizons(dates: pd.DatetimeIndex, before: pd.Timestamp, reference: pd.Timestamp) -> np.ndarray:
+    """Periods since the reference date: the one that holds it is 0. `before` is the last day of the previous one."""
+    ends = dates.unique().insert(0, before)
+    step = in_months(ends) or ends[1] - ends[0]
+    first, end = 0, ends[1]
+    while end - step >= reference:
+        first, end = first + 1, end - step
+    while end < reference:
+        first, end = first - 1, end + step
+    return first + ends.get_indexer(dates) - 1

@@ -16,7 +16,7 @@ from compartmental._declare.expressions import Expression
 from compartmental._inference.derived import function_of
 from compartmental._inference.misfit import doubts_about_model
 from compartmental._inference.peak import Peak
-from compartmental._inference.problem import as_problem, posterior_of
+from compartmental._inference.problem import Problem, as_problem, posterior_of
 from compartmental._inference.surface import Surface
 from compartmental._observation.targets import Target
 from compartmental._sampling.density import State
@@ -24,6 +24,7 @@ from compartmental._sampling.search import Maxima, distinct_maxima, is_searching
 
 _AS_GOOD = 1.92  # in log likelihood: inside a 95% interval
 _BETTER = 0.01
+_COLLAPSED = 1e-6  # as a share of a usual value under the prior
 _SIMULATIONS = 256
 
 
@@ -59,24 +60,27 @@ class Maximum:
         """
         self._check_is_likelihood("A profile interval")
         check_share("interval: level", level)
-        peak, element = self._peak, None
+        peak, bounds = self._peak, (-np.inf, np.inf)
         if isinstance(name, Expression):
             if name.shape:
                 raise InputError(f"interval: {name} is an array. Ask for one element of it.")
-            quantity = peak.function(function_of(name, self.parameters, "interval"))
+            natural = peak.of_function(function_of(name, self.parameters, "interval"))
         elif name in peak.elements:
-            quantity, element = peak.quantity(name), peak.elements[name]
+            natural, bounds = peak.of_element(name), (peak.elements[name].low, peak.elements[name].high)
         else:
             raise InputError(f"interval: no estimate {name!r}. {suggest(name, peak.elements, 'The maximum')}")
-        profile, ends = peak.profile(quantity), []
+        profile, fall, ends = peak.profile(natural.quantity), stats.chi2.ppf(level, 1) / 2, []
         with np.errstate(all="ignore"):
-            found = peak.ends(profile, stats.chi2.ppf(level, 1) / 2)
-        bounds = (-np.inf, np.inf) if element is None else (element.low, element.high)
-        for (step, falls), bound in zip(found, bounds, strict=True):
-            value = step.quantity if element is None else float(step.point.values[0, element.column])
-            ends.append(value if falls or profile.is_stuck(step) else bound)
-            if not falls:
+            found = peak.ends(profile, fall)
+        for end, bound in zip(found, bounds, strict=True):
+            ends.append(float(natural.at_end(end)) if end.falls or end.is_stuck else bound)
+            if not end.falls:
                 warn(f"The interval of {name} ends at {ends[-1]:.4g} because of a bound, not the data.", FitWarning)
+            elif abs(peak.height - end.step.height - fall) > _BETTER:
+                warn(
+                    f"The profile of {name} jumps at {ends[-1]:.4g}, so that end of its interval is in doubt.",
+                    FitWarning,
+                )
         if (gain := max(step.height for step in profile.steps) - peak.height) > _BETTER:
             warn(f"The profile of {name} rose {gain:.2f} above the maximum. Maximise with more `searches`.", FitWarning)
         return ends[0], ends[1]
@@ -131,6 +135,7 @@ def maximise(
             raise SolveError("No search ended within the limits. Check that the priors allow the model to keep them.")
         doubts = [*_doubts_about_shape(peak), *_doubts_about_search(peak, maxima, state["search_log_densities"])]
     values = unflatten(peak.point.values[0], problem.parameters) | problem.fixed
+    doubts += _doubts_about_slope(peak, problem, posterior)
     if not posterior and (nested := [name for name in problem.parameters if own_priors.free_parents(name)]):
         doubts.append(
             f"The likelihood ignores the hierarchy in the prior of {', '.join(nested)}, so nothing is pooled."
@@ -167,6 +172,18 @@ def _doubts_about_shape(peak: Peak) -> list[str]:
         pressed = ", ".join(f"{name} (at {bound:g})" for name, bound in peak.at_bounds.items())
         found.append(f"The best fit lies on a bound of the prior: {pressed}.")
     return found
+
+
+def _doubts_about_slope(peak: Peak, problem: Problem, is_mode: bool) -> list[str]:
+    parents, usual = posterior_of(problem).priors.parents, np.median(np.abs(peak.typical), axis=0)
+    has_collapsed = np.abs(peak.point.values[0]) < _COLLAPSED * usual
+    spreads = [name for name, each in peak.elements.items() if name in parents and has_collapsed[each.column]]
+    if is_mode and spreads:
+        return [f"The posterior's density has no top: it grows as '{spreads[0]}' falls to 0. Calibrate instead."]
+    if not peak.is_short_of_a_top:
+        return []
+    cause = "a limit" if problem.limits else "values for which the model or its gradient fails"
+    return [f"The fit was still improving where the search stopped, against {cause}."]
 
 
 def _doubts_about_search(peak: Peak, maxima: Maxima, ends: np.ndarray) -> list[str]:

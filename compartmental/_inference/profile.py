@@ -19,15 +19,15 @@ Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _SPRING = 0.1  # its give, in standard errors
 _STUCK = 10.0  # in such gives
 _PRECISION = 1e-6  # in standard errors
-_FARTHEST_LOGARITHM, _FARTHEST_IN_UNITS = 40.0, 1e6
+FARTHEST_LOGARITHM = 40.0
 
 
 class Quantity(NamedTuple):
-    """`measure` gives it at positions, with its gradient. It may be a logarithm or a logit, whose `unit` is 1."""
+    """`measure` gives it at positions, with its gradient, on a scale on which 1 is a large change."""
 
     measure: Measure
-    unit: float  # a large change
-    is_logarithm: bool
+    farthest: float  # from 0, beyond which it counts as infinite
+    least_error: float = 0.0
 
 
 class Step(NamedTuple):
@@ -40,6 +40,12 @@ class Step(NamedTuple):
     @property
     def height(self) -> float:
         return float(self.point.log_density[0])
+
+
+class End(NamedTuple):
+    step: Step
+    falls: bool  # whether the likelihood sets it
+    is_stuck: bool  # or something else that is met on the way
 
 
 @dataclass
@@ -65,40 +71,39 @@ class Profile:
         self._surface, self._quantity = surface, quantity
         (centre,), (slope,) = quantity.measure(best[None])
         variance = slope @ covariance @ slope
-        self.error = min(np.sqrt(variance), quantity.unit) or quantity.unit
+        self.error = min(max(np.sqrt(variance), quantity.least_error), 1.0) or 1.0
         self._tangent = covariance @ slope / (variance or 1.0)
         self.peak = Step(centre, centre, surface.at(best))
         self.steps = [self.peak]
 
-    def at(self, pull: float, others: np.ndarray | None = None) -> Step:
-        """It climbs from the nearest known point, and from any `others`."""
+    def at(self, pull: float, others: np.ndarray) -> Step:
+        """It climbs from the nearest known point, and from the `others`."""
         nearest = min(self.steps, key=lambda step: abs(step.pull - pull))
         if nearest.pull == pull:
             return nearest
         start = nearest.point.position
-        starts = [start, start + self._tangent * (pull - nearest.quantity)]
+        starts = np.concatenate([start, start + self._tangent * (pull - nearest.quantity), others])
         ground = _Pulled(self._surface, self._quantity.measure, pull, self._give, self._surface.density.width)
-        point = self._surface.top(np.concatenate(starts if others is None else [*starts, others]), ground)
+        point = self._surface.top(starts, ground)
         self.steps.append(Step(pull, float(self._quantity.measure(point.position)[0][0]), point))
         return self.steps[-1]
 
-    def end(self, way: int, fall: float, rivals: np.ndarray, others: np.ndarray) -> tuple[Step, bool]:
-        """The farthest point, one `way`, that lies within a `fall` of the peak; and whether the profile falls there."""
-        high = self._surface.density.evaluate(rivals).log_density > self.peak.height - fall
-        beyond = [each for each in self._quantity.measure(rivals)[0][high] if way * (each - self.peak.pull) > 0]
-        inner = self.at(way * max(way * np.array(beyond)), rivals) if beyond else self.peak
-        stride = self.error * np.sqrt(2 * fall)
-        farthest = _FARTHEST_LOGARITHM if self._quantity.is_logarithm else _FARTHEST_IN_UNITS * self._quantity.unit
+    def end(self, way: int, fall: float, others: np.ndarray) -> End:
+        """The farthest point, one `way`, within a `fall` of the peak. It is beyond any `others` that are within it."""
+        are_within = self._surface.density.evaluate(others).exact_log_density > self.peak.height - fall
+        outermost = way * np.max(way * np.append(self._quantity.measure(others)[0][are_within], self.peak.pull))
+        inner, stride = self.at(outermost, others), self.error * np.sqrt(2 * fall)
 
         def shortfall(pull: float) -> float:
             """Nearly a straight line in the pull, which the search for its root likes."""
             return np.sqrt(max(self.peak.height - self.at(pull, others).height, 0)) - np.sqrt(fall)
 
         while shortfall(outer := inner.pull + way * stride) < 0:
-            inner, stride = self.at(outer), 2 * stride
-            if self.is_stuck(inner) or (way * inner.pull > farthest and way * (inner.pull - self.peak.pull) > 1):
-                return inner, False
-        return self.at(brentq(shortfall, inner.pull, outer, xtol=_PRECISION * self.error), others), True
+            inner, stride = self.at(outer, others), 2 * stride
+            if self.is_stuck(inner) or way * inner.pull > max(self._quantity.farthest, way * self.peak.pull + 1):
+                return End(inner, falls=False, is_stuck=self.is_stuck(inner))
+        root = brentq(shortfall, inner.pull, outer, xtol=_PRECISION * self.error)
+        return End(self.at(root, others), falls=True, is_stuck=False)
 
     def is_stuck(self, step: Step) -> bool:
         """Whether something other than the likelihood holds the quantity back."""

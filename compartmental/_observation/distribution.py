@@ -27,6 +27,7 @@ class Scatter:
             raise InputError(f"{where}: give a function of the model's values that returns one, as in {_EXAMPLE}.")
         self._function, self._where, self._kind = function, where, Distribution
         self.settings = required_arguments(function)[1:]
+        self._needs_integers = False
 
     def log_density(self, observed: Array, expected: Array, settings: Mapping[str, Array]) -> jax.Array:
         """One for each observation; or one in all, if the distribution is of them together."""
@@ -41,7 +42,14 @@ class Scatter:
         return np.array(True) if isinstance(is_inside, jax.core.Tracer) else np.asarray(is_inside)
 
     def simulate(self, expected: np.ndarray, settings: Mapping[str, Array], rng: np.random.Generator) -> np.ndarray:
-        return np.asarray(self._sample(expected, dict(settings), rng.integers(2**62)))
+        seed = rng.integers(2**62)
+        if not self._needs_integers:
+            try:
+                return np.asarray(self._sample(expected, dict(settings), seed))
+            except TypeError:
+                self._needs_integers = True  # as numpyro's binomial does for its trials
+        whole = {name: np.asarray(each).astype(int) for name, each in settings.items() if not np.any(each % 1)}
+        return np.asarray(self._sample(expected, {**settings, **whole}, seed))
 
     @functools.cached_property
     def _sample(self) -> Callable[..., jax.Array]:

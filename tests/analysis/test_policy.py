@@ -102,6 +102,7 @@ def test_compare_takes_what_was_chosen_over_a_fits_draws():
         ({"policy": {"shares": (0.5, 1)}, "budget": 0.7}, "cheapest found costs 1"),
         ({"minimise": lambda run: run["cases"]}, "one number for each draw"),
         ({"minimise": lambda run: np.log(infected(run))}, "xarray's sum"),
+        ({"minimise": lambda run: 1.0 * (run["cases"] > 5).sum("time")}, "changes only in steps"),
         ({"end": 1}, "the same for every policy"),
         ({"solver": cm.TauLeap(1)}, "stochastic"),
     ],

@@ -154,3 +154,10 @@ def test_a_distribution_with_parameters_has_the_values_and_gradients_of_the_clos
 def test_a_distribution_that_is_no_delay_is_refused(delay, message):
     with pytest.raises(cm.ModelError, match=message):
         LEAVING.delayed(delay)
+
+
+def test_a_tail_that_overflows_leaves_the_gradient_finite():
+    model = decay(0.1).observe(late=LEAVING.delayed(lambda pace: dist.Gompertz(0.1, pace)))
+    simulator = model.compile(end=1000, outputs="late", solver=cm.RK4(1))
+    on_day_4 = jax.jit(jax.value_and_grad(lambda pace: simulator.solve({"pace": pace}).outputs["late"][4]))
+    assert on_day_4(0.8)[1] == pytest.approx(float(on_day_4(0.8001)[0] - on_day_4(0.7999)[0]) / 0.0002, rel=1e-5)

@@ -52,6 +52,7 @@ def test_a_constant_does_not_spoil_the_verdict(fit):
         ({"x": cm.Parameter("nort")}, "Did you mean 'north'"),
         ({"x": lambda draws: 1}, "no parameter 'draws'"),
         ({"x": cm.time * SHARE}, "only parameters"),
+        ({"a/b": SHARE}, "cannot hold that name"),
         ({"x": np.ones(7)}, "a value for each"),
         ({"x": np.log(-SHARE)}, "undefined"),
     ],
@@ -133,3 +134,8 @@ def test_prior_and_posterior_are_drawn_as_their_densities(fit):
 def test_a_notebook_shows_the_verdict_the_warnings_and_the_table(fit):
     page = dataclasses.replace(fit, model_warnings=("a < b",))._repr_html_()
     assert all(text in page for text in ("It has converged", "<li>a &lt; b</li>", "<th>share</th>"))
+
+
+def test_a_problem_that_starts_elsewhere_is_refused(saved):
+    with pytest.raises(cm.InputError, match="was fitted with start='2024-01-01'"):
+        cm.Fit.load(saved, problem=conjugate.problem(start="2023-12-25"))

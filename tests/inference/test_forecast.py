@@ -188,3 +188,24 @@ def test_a_survey_by_age_is_one_panel_of_prevalence_in_the_models_order():
     assert axes.get_lines()[-1].get_ydata() == pytest.approx(np.arange(0, 60, 5) / 200)
     assert axes.get_xlabel() == "age"
     plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    ("index", "end", "reference", "horizons"),
+    [
+        (pd.period_range("2024-01", periods=1, freq="M"), "2024-03-31", "2024-02-01", [0, 1]),
+        (pd.period_range("2024-01", periods=1, freq="M"), "2024-02-29", "2023-12-31", [2]),
+        (pd.period_range("2024-01", periods=1, freq="M"), "2024-03-31", "2024-03-01", [-1, 0]),
+        (pd.interval_range(0, 14, freq=7), 21, "2024-01-07", [2]),
+        (pd.date_range("2024-01-06", periods=2, freq="7D"), "2024-01-20", "2024-01-18", [0]),
+    ],
+)
+def test_the_period_that_holds_the_reference_date_has_horizon_0(index, end, reference, horizons):
+    forecast = refitted(cm.Poisson("everywhere", pd.Series(10, index))).forecast(end=end, draws=8)
+    assert forecast.to_hub(reference_date=reference)["horizon"].unique().tolist() == horizons
+
+
+def test_a_target_without_the_locations_has_none():
+    fit = refitted(cm.Poisson("everywhere", COUNTS.sum(axis=1)), cm.Poisson("cases", COUNTS))
+    table = fit.forecast(end="2024-01-15", draws=8).to_hub(location="town")
+    assert table["location"].isna().equals(table["target"] == "everywhere")

@@ -137,7 +137,8 @@ def test_a_limit_holds():
     model = arrivals(cm.Parameter("rate")).observe(cases=cm.flow("arrival"))
     target, limit = cm.Poisson("cases", pd.Series({1: 11, 2: 9})), cm.Limit("A", at=2, high=18)
     problem = cm.Problem(model, priors={"rate": dist.Uniform(0, 30)}, targets=[target], limits=[limit])
-    best = cm.maximise(problem)
+    with pytest.warns(cm.FitWarning, match="against a limit"):
+        best = cm.maximise(problem)
     assert best.parameters["rate"] == pytest.approx(9, rel=1e-6)
     assert problem.log_posterior(best.parameters) > -np.inf
     low, _ = roots(lambda rate: 20 * np.log(rate) - 2 * rate, 1, 9, 30)
@@ -151,3 +152,37 @@ def test_a_hierarchy_is_ignored_aloud():
         best = cm.maximise(of(lambda p: -((p["means"] - SAMPLE) ** 2).sum(), **priors))
     assert best.parameters["means"] == pytest.approx(SAMPLE, abs=1e-4)
     assert best.aic == pytest.approx(16)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_efficacy_with_no_case_among_the_vaccinated_has_a_wide_interval(seed):
+    def log_likelihood(p):
+        return dist.Poisson(p["a"]).log_prob(0) + dist.Poisson(p["b"]).log_prob(12)
+
+    ratio, highest = cm.Parameter("a") / cm.Parameter("b"), np.expm1(FALL / 12)
+    with pytest.warns(cm.FitWarning, match="bound"):
+        best = cm.maximise(of(log_likelihood, a=dist.HalfNormal(1), b=dist.HalfNormal(1)), seed=seed)
+        assert best.interval(1 - ratio) == pytest.approx((1 - highest, 1), rel=1e-5)
+        assert best.interval(ratio) == pytest.approx((0, highest), abs=1e-6)
+        assert best.interval(1 / ratio) == pytest.approx((1 / highest, np.inf), rel=1e-5)
+
+
+@pytest.mark.parametrize(("prior", "mean", "sd"), [(dist.Uniform(0, 1), 0.97, 0.1), (dist.Normal(0, 1), 2, 3)])
+def test_weak_data_are_not_taken_for_none(prior, mean, sd):
+    assert cm.maximise(of(lambda p: dist.Normal(p["a"], sd).log_prob(mean), a=prior)).unidentified == []
+
+
+def test_bounds_of_every_kind_are_told_of():
+    priors = {"a": dist.TruncatedNormal(high=1), "b": lambda a: dist.Uniform(a - 1, a), "c": dist.Dirichlet(np.ones(3))}
+    with pytest.warns(cm.FitWarning, match="bound|pooled"):
+        best = cm.maximise(of(lambda p: p["a"] + p["b"] + jnp.log(p["c"][:2]).sum(), **priors))
+    assert best.at_bounds == {"a": 1, "b": 1, "c[2]": 0}
+
+
+def test_a_search_that_is_stopped_short_says_so():
+    with pytest.warns(cm.FitWarning, match="still improving"):
+        cm.maximise(of(lambda p: jnp.where(p["a"] < 1, -((p["a"] - 2) ** 2), jnp.nan), a=dist.Normal()))
+    priors = {"spread": dist.HalfNormal(1), "means": lambda spread: dist.Normal(np.zeros(8), spread)}
+    with pytest.warns(cm.FitWarning) as caught:
+        cm.maximise(of(lambda p: -((p["means"] - SAMPLE / 20) ** 2).sum(), **priors), posterior=True)
+    assert any("has no top" in str(each.message) for each in caught)

@@ -77,7 +77,8 @@ TARGETS = {
         cm.Target(
             "share",
             COUNTS,
-            distribution=lambda share, spread: dist.BetaBinomial(1 + spread * share, spread, 900),
+            distribution=lambda share, spread, trials: dist.BetaBinomial(1 + spread * share, spread, trials),
+            trials=900,
             name="beta-binomial",
         ),
         stats.betabinom(900, 1 + 7 * SHARE, 7),

@@ -1,8 +1,8 @@
 """Which values a move changes, as tables for a kernel that works out only those again.
 
-All values lie in one array: a 1, the state, the inputs, the program's temporaries, its weights, and then what leads to a
-choice of arc. Arcs whose rates are multiples of one value form a family, so that a change in the
-force of infection is one change however many strata it acts on.
+All values lie in one array: a 1, the state, the inputs, the program's temporaries, its weights, and then what leads to
+a choice of arc. Arcs whose rates are multiples of one value form a family, so that a change in the force of
+infection is one change however many strata it acts on.
 """
 
 import itertools
