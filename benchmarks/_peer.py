@@ -10,25 +10,30 @@ import venv
 from pathlib import Path
 from typing import Any, Self
 
-_REQUIREMENTS = ("summerepi2==1.3.5", "jax==0.4.24", "jaxlib==0.4.24", "numpy<2", "scipy<1.13", "pandas<2.3")
 PROJECT = Path(__file__).resolve().parents[1]
 RELEASE = "04580c7"
-_HOME = PROJECT / ".venv-summer2"  # at its fastest, it needs an old JAX
+# At its fastest, summer2 needs an old JAX.
+_SUMMER2 = ("summerepi2==1.3.5", "jax==0.4.24", "jaxlib==0.4.24", "numpy<2", "scipy<1.13", "pandas<2.3")
+
+
+def python_with(name: str, *requirements: str) -> str:
+    """The interpreter in $NAME_PYTHON, or else that of an environment which is built on first use."""
+    if given := os.environ.get(f"{name.upper()}_PYTHON"):
+        return given
+    home = PROJECT / f".venv-{name}"
+    python, ready = home / ("Scripts" if os.name == "nt" else "bin") / "python", home / "ready"
+    if not ready.exists():
+        print(f"Installing {name} in its own environment...", file=sys.stderr)
+        venv.create(home, with_pip=True, clear=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        ready.touch()
+    return str(python)
 
 
 def peer_python() -> str:
-    """The interpreter in $SUMMER2_PYTHON, or else that of an environment which is built on first use."""
-    if given := os.environ.get("SUMMER2_PYTHON"):
-        return given
-    python, ready = _HOME / ("Scripts" if os.name == "nt" else "bin") / "python", _HOME / "ready"
-    if not ready.exists():
-        if sys.version_info >= (3, 13):
-            sys.exit("summer2 needs Python 3.12 or older. Run this there, or set SUMMER2_PYTHON.")
-        print("Installing summer2 in its own environment...", file=sys.stderr)
-        venv.create(_HOME, with_pip=True, clear=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *_REQUIREMENTS], check=True)
-        ready.touch()
-    return str(python)
+    if sys.version_info >= (3, 13) and "SUMMER2_PYTHON" not in os.environ:
+        sys.exit("summer2 needs Python 3.12 or older. Run this there, or set SUMMER2_PYTHON.")
+    return python_with("summer2", *_SUMMER2)
 
 
 def release() -> Path:
@@ -45,11 +50,11 @@ def release() -> Path:
 class Peer:
     """A process that waits while others run, so that they take turns.
 
-    It runs a script with summer2; or, given `files`, with that version of this project.
+    It runs a script with summer2; or, given `files`, with that version of this project; or with another `python`.
     """
 
-    def __init__(self, script: str = "_peer_side.py", files: Path | None = None) -> None:
-        python = peer_python() if files is None else sys.executable
+    def __init__(self, script: str = "_peer_side.py", files: Path | None = None, python: str | None = None) -> None:
+        python = python or (peer_python() if files is None else sys.executable)
         self._command = [python, str(Path(__file__).with_name(script))]
         self._environment = {**os.environ, "PYTHONPATH": str(files or "")}
 

@@ -19,6 +19,7 @@ _RIDGE = 0.99
 _LONGER = {
     "hamiltonian": "Allow a larger `budget`, with sampler=Hamiltonian(...), or leave out `quick`.",
     "adaptive-metropolis": "Allow more `iterations`, or use the default sampler if the likelihood has a gradient.",
+    "particle": "Allow more `iterations`, with sampler=AdaptiveMetropolis(...), or state more particles.",
     "nuts": "The default sampler may do better.",
 }
 
@@ -59,7 +60,7 @@ def advice_on(sampled: Sampled, prior_draws: Mapping[str, np.ndarray], priors: P
     each_alone = Mixing.of(sampled.values[:, :, worst].T[None].repeat(2, axis=0))
     if mixing.rhat[worst] > _APART and np.median(each_alone.rhat) < 1.2:
         remedy = "Narrow the priors to the mode that you believe, or allow a larger `budget`."
-        if sampler != "hamiltonian":
+        if sampler not in ("hamiltonian", "particle"):
             remedy = "The default sampler jumps between modes, and weighs them."
         return f"The chains have settled at different values of '{names[worst]}', so there are rival modes. {remedy}"
     correlations = np.abs(np.nan_to_num(np.atleast_2d(np.corrcoef(stats.rankdata(pooled, axis=0).T))[worst]))

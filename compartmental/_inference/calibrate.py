@@ -25,6 +25,7 @@ from compartmental._sampling.format_1 import migrated
 from compartmental._sampling.hamiltonian import Hamiltonian
 from compartmental._sampling.metropolis import AdaptiveMetropolis
 from compartmental._sampling.nuts import NUTS
+from compartmental._sampling.particle import ParticleMCMC
 from compartmental._sampling.progress import reporting, say
 from compartmental._sampling.sampler import Sampled, Sampler, agree
 
@@ -55,10 +56,15 @@ def calibrate(
     `quick` holds the fit to a lower standard, which is for medians, and gives a sampler chosen by name a smaller
     budget. With a `checkpoint` folder, the same call resumes after an interruption and ends with the draws of an
     unbroken run. `progress=False` only warns of an unconverged fit, so read `Fit.warnings` yourself.
+
+    A likelihood with a particle filter in it is always sampled by particle MCMC. `AdaptiveMetropolis` then only sets
+    the number of chains, and the most iterations.
     """
     check_count("calibrate: seed", seed, 0)
     sampler_name, chosen = _choose(sampler, quick)
     problem = as_problem("calibrate", model, priors, targets, options)
+    if posterior_of(problem).estimators:
+        sampler_name, chosen = "particle", _for_particles(sampler, quick)
     standard = QUICK_STANDARD if quick else STANDARD
     standard = standard._replace(ess=max(standard.ess, getattr(chosen, "ess", 0)))
     settings = {"sampler": sampler_name, **asdict(chosen), "quick": bool(quick), "seed": seed}
@@ -92,13 +98,22 @@ def _choose(sampler: Any, quick: bool) -> tuple[str, Any]:
     raise InputError(f"No sampler '{sampler}'. {suggest(sampler, _SAMPLERS, 'The library')}")
 
 
+def _for_particles(sampler: Any, quick: bool) -> ParticleMCMC:
+    if isinstance(sampler, AdaptiveMetropolis):
+        return ParticleMCMC(chains=sampler.chains, iterations=sampler.iterations)
+    if sampler not in ("hamiltonian", "adaptive-metropolis"):
+        warn(f"A particle filter has no gradient, so particle MCMC samples in place of {sampler}.", FitWarning)
+    return ParticleMCMC(iterations=5000) if quick else ParticleMCMC()
+
+
 def _resume(
     store: Checkpoint, sampler: Sampler, posterior: Posterior, density: Density, tell: Callable[[str], None]
 ) -> State:
     if state := store.read(lambda state: agree(*sampler._known_points(density, state))):
         tell(f"Resuming from {store.path}.")
         return state
-    if earlier := list(store.of_format_1()):
+    # Those of format 1 drew from another posterior if it had a particle filter.
+    if not posterior.estimators and (earlier := list(store.of_format_1())):
         as_released = Density(SamplerTarget(posterior, None), sampler.chains)
         for path, old in sorted(earlier, key=lambda each: -each[1]["counts"][1]):
             if state := migrated(old, sampler, as_released):
@@ -144,7 +159,7 @@ def _judge(problem: Problem, sampled: Sampled, state: State, settings: dict[str,
         posterior=by_chain_and_draw(unflatten(sampled.values, problem.parameters), chains, draws),
         sample_stats=by_chain_and_draw(sampled.statistics, chains, draws),
         fixed={name: value.tolist() for name, value in problem.fixed.items()},
-        settings=settings,
+        settings=settings | _chosen(problem, sampled),
         required_rhat=standard.rhat,
         required_ess=standard.ess,
         required_tail_ess=standard.tail_ess,
@@ -161,6 +176,11 @@ def _judge(problem: Problem, sampled: Sampled, state: State, settings: dict[str,
     if model is not None:
         fit = replace(fit, model_warnings=tuple(doubts_about_model(model, fit.draws(), fit.draws(_PREDICTIVE_DRAWS))))
     return fit
+
+
+def _chosen(problem: Problem, sampled: Sampled) -> dict[str, Any]:
+    stated = [each._count for each in posterior_of(problem).estimators if each._has_own_count]
+    return {"particles": max(stated)} if stated else sampled.chosen
 
 
 def _modes(problem: Problem, sampled: Sampled) -> tuple[Mode, ...]:

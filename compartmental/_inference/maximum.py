@@ -1,6 +1,7 @@
 """Estimates without sampling."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,11 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from compartmental._base.checks import check_count, check_share
-from compartmental._base.columns import unflatten
+from compartmental._base.columns import column_names, flatten, unflatten
 from compartmental._base.errors import FitWarning, InputError, SolveError, suggest, warn
 from compartmental._declare.expressions import Expression
 from compartmental._inference.derived import function_of
+from compartmental._inference.iterated import iterate
 from compartmental._inference.misfit import doubts_about_model
 from compartmental._inference.peak import Peak
 from compartmental._inference.problem import Problem, as_problem, posterior_of
@@ -36,16 +38,20 @@ class Maximum:
         parameters: The estimates, and the fixed values.
         unidentified: Groups of parameters that the data cannot tell apart. Of one that is alone, they say nothing.
         at_bounds: The parameters whose estimate is a bound of their prior, with that bound.
+        log_likelihood_error: The standard error of a particle filter's estimate, or else 0. With a filter there are no
+            intervals, and `unidentified` and `at_bounds` are None.
     """
 
     parameters: dict[str, Any]
     log_likelihood: float
-    unidentified: list[tuple[str, ...]]
-    at_bounds: dict[str, float]
     warnings: list[str]
-    _peak: Peak
+    _estimates: pd.Series
     _estimated: int
     _is_mode: bool
+    _peak: Peak | None = None
+    unidentified: list[tuple[str, ...]] | None = None
+    at_bounds: dict[str, float] | None = None
+    log_likelihood_error: float = 0.0
 
     @property
     def aic(self) -> float:
@@ -61,6 +67,8 @@ class Maximum:
         self._check_is_likelihood("A profile interval")
         check_share("interval: level", level)
         peak, bounds = self._peak, (-np.inf, np.inf)
+        if peak is None:
+            raise InputError("A particle filter's likelihood is too rough for a profile. For intervals, calibrate.")
         if isinstance(name, Expression):
             if name.shape:
                 raise InputError(f"interval: {name} is an array. Ask for one element of it.")
@@ -90,10 +98,6 @@ class Maximum:
         rows = {name: [value, *self.interval(name, level)] for name, value in self._estimates.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "low", "high"])
 
-    @property
-    def _estimates(self) -> pd.Series:
-        return pd.Series(self._peak.point.values[0], list(self._peak.elements))
-
     def _check_is_likelihood(self, wanted: str) -> None:
         if self._is_mode:
             raise InputError(f"{wanted} needs the maximum likelihood, and this is the posterior's mode.")
@@ -101,7 +105,8 @@ class Maximum:
     def __repr__(self) -> str:
         title = "The posterior's mode" if self._is_mode else f"Maximum likelihood, with AIC {self.aic:.2f}"
         table = self._estimates.to_string(float_format="{:.5g}".format)
-        return "\n".join([f"{title}. The log likelihood is {self.log_likelihood:.2f}.", table, *self.warnings])
+        error = f" \N{PLUS-MINUS SIGN} {self.log_likelihood_error:.2f}" if self._peak is None else ""
+        return "\n".join([f"{title}. The log likelihood is {self.log_likelihood:.2f}{error}.", table, *self.warnings])
 
 
 def maximise(
@@ -118,11 +123,52 @@ def maximise(
     """The maximum likelihood within the priors' support, of a `Problem` or of a model as `calibrate` takes it.
 
     With `posterior`, it is the mode of the posterior on the natural scale. `searches` start from the priors, and up to
-    four times as many are made where they disagree.
+    four times as many are made where they disagree. A particle filter's likelihood is climbed by iterated filtering.
     """
     check_count("maximise: searches", searches, 1)
     check_count("maximise: seed", seed, 0)
     problem = as_problem("maximise", model, priors, targets, options)
+    best = (_by_filtering if posterior_of(problem).estimators else _by_gradients)(
+        problem, bool(posterior), searches, seed
+    )
+    nested = [name for name in problem.parameters if posterior_of(problem).priors.free_parents(name)]
+    if nested and not posterior:
+        best.warnings.append(
+            f"The likelihood ignores the hierarchy in the prior of {', '.join(nested)}, so nothing is pooled."
+        )
+    for doubt in best.warnings:
+        warn(doubt, FitWarning)
+    return best
+
+
+def _maximum(problem: Problem, values: Mapping[str, np.ndarray], unused: Collection[str], **details: Any) -> Maximum:
+    free = posterior_of(problem).priors.flat_shapes
+    return Maximum(
+        parameters={name: np.array(value) if value.ndim else float(value) for name, value in values.items()},
+        _estimates=pd.Series(flatten(values, problem.parameters), column_names(problem.parameters)),
+        _estimated=sum(math.prod(shape) for name, shape in free.items() if name not in unused),
+        **details,
+    )
+
+
+def _by_filtering(problem: Problem, posterior: bool, searches: int, seed: int) -> Maximum:
+    if (estimator := posterior_of(problem).lone_estimator) is None:
+        raise InputError(
+            "Iterated filtering needs the particle filter to be the whole likelihood. Give maximise the filter or the "
+            "NoisyModel itself, and work out any parameters from others in the model."
+        )
+    found = iterate(posterior_of(problem), estimator, posterior, searches, seed)
+    if not np.isfinite(found.log_likelihood[0]):
+        raise SolveError("No search ended where the observations are possible. Check the priors, or add particles.")
+    doubts, gap = [], np.ptp(found.log_likelihood)
+    if gap > _AS_GOOD + 3 * np.linalg.norm(found.error):
+        doubts.append(f"The two best searches ended {gap:.1f} apart in log likelihood, so a higher maximum may exist.")
+    unused = [name for name in problem.parameters if name not in estimator._own_among(found.values[0])]
+    heights = {"log_likelihood": float(found.log_likelihood[0]), "log_likelihood_error": float(found.error[0])}
+    return _maximum(problem, found.values[0], unused, warnings=doubts, _is_mode=posterior, **heights)
+
+
+def _by_gradients(problem: Problem, posterior: bool, searches: int, seed: int) -> Maximum:
     surface, own_priors = Surface(posterior_of(problem), posterior), posterior_of(problem).priors
     with threadpool_limits(1, user_api="blas"), np.errstate(all="ignore"):
         state: State = {}
@@ -136,26 +182,13 @@ def maximise(
         doubts = [*_doubts_about_shape(peak), *_doubts_about_search(peak, maxima, state["search_log_densities"])]
     values = unflatten(peak.point.values[0], problem.parameters) | problem.fixed
     doubts += _doubts_about_slope(peak, problem, posterior)
-    if not posterior and (nested := [name for name in problem.parameters if own_priors.free_parents(name)]):
-        doubts.append(
-            f"The likelihood ignores the hierarchy in the prior of {', '.join(nested)}, so nothing is pooled."
-        )
     if (observed := posterior_of(problem).model) is not None:
         copies = {name: np.broadcast_to(value, (_SIMULATIONS, *value.shape)) for name, value in values.items()}
         doubts += doubts_about_model(observed, copies, copies)
-    for doubt in doubts:
-        warn(doubt, FitWarning)
-    return Maximum(
-        parameters={name: np.array(value) if value.ndim else float(value) for name, value in values.items()},
-        log_likelihood=peak.height - float(own_priors.log_density(values)) if posterior else peak.height,
-        unidentified=peak.unidentified,
-        at_bounds=peak.at_bounds,
-        warnings=doubts,
-        _peak=peak,
-        _estimated=sum(
-            int(np.prod(shape)) for name, shape in own_priors.flat_shapes.items() if name not in peak.unused
-        ),
-        _is_mode=bool(posterior),
+    height = peak.height - float(own_priors.log_density(values)) if posterior else peak.height
+    shape = {"unidentified": peak.unidentified, "at_bounds": peak.at_bounds}
+    return _maximum(
+        problem, values, peak.unused, log_likelihood=height, warnings=doubts, _peak=peak, _is_mode=posterior, **shape
     )
 
 

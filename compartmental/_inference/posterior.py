@@ -1,5 +1,6 @@
 """The log posterior, in each form that a sampler, a user or sparse learning needs."""
 
+import functools
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from compartmental._base.arrays import Array
 from compartmental._base.columns import flatten, unflatten
 from compartmental._base.compiling import compiled, compiled_roughly
 from compartmental._base.errors import InputError
+from compartmental._inference.chance import Estimator, fresh, in_threads
 from compartmental._inference.coordinates import Anchors, Coordinates
 from compartmental._inference.hierarchy import Anchor
 from compartmental._inference.observed_model import Expected, ObservedModel
@@ -38,9 +40,34 @@ class Evaluated(NamedTuple):
 class Posterior:
     """Its methods take a value for every parameter, fixed ones too."""
 
-    def __init__(self, priors: Priors, model: ObservedModel | None, log_likelihood: LogLikelihood | None) -> None:
-        self.priors, self.model, self._log_likelihood = priors, model, log_likelihood
+    def __init__(
+        self,
+        priors: Priors,
+        model: ObservedModel | None,
+        log_likelihood: LogLikelihood | None,
+        estimator: Estimator | None,
+    ) -> None:
+        self.priors, self.model, self._log_likelihood, self._estimator = priors, model, log_likelihood, estimator
         self.coordinates = Coordinates(priors)
+        self.estimators: list[Estimator] = []  # the particle filters in the likelihood
+
+    def trace(self, values: Values) -> None:
+        """This finds any particle filters, and any mistake in the user's own functions."""
+
+        def terms(values: Values, seed: jax.Array) -> dict[str, jax.Array]:
+            with fresh(seed, particles=2) as chance:
+                self.estimators = chance.users
+                return self.likelihood_terms(values)[0]
+
+        jax.eval_shape(terms, values, 0)
+
+    @property
+    def lone_estimator(self) -> Estimator | None:
+        """The particle filter, if it is the whole likelihood and takes the parameters as they are."""
+        if self._log_likelihood is None:
+            return self._estimator
+        owner = getattr(self._log_likelihood, "__self__", None)
+        return owner if isinstance(owner, Estimator) and self.model is None and self._estimator is None else None
 
     def likelihood_terms(self, values: Values) -> tuple[dict[str, jax.Array], Expected]:
         expected, terms = Expected({}, jnp.zeros(()), jnp.array(True)), {}
@@ -49,6 +76,8 @@ class Posterior:
             terms = {
                 name: each.log_term(expected.by_target[name], values) for name, each in self.model.bindings.items()
             }
+        if self._estimator is not None:
+            terms["filter"] = self._estimator.log_likelihood(self._estimator._own_among(values))
         if self._log_likelihood:
             terms["log_likelihood"] = jnp.asarray(self._log_likelihood(dict(values)), dtype=float)
             if shape := terms["log_likelihood"].shape:
@@ -108,6 +137,20 @@ class SamplerTarget:
     def with_gradient(self, vectors: np.ndarray, anchors: State) -> tuple:
         (softened, rest), gradient = self._with_gradient(vectors, anchors)
         return softened, gradient, *rest
+
+    def estimate(self, vectors: np.ndarray, anchors: State, seeds: np.ndarray, particles: int) -> tuple:
+        is_chosen = not all(each._has_own_count for each in self._posterior.estimators)
+
+        def one(vector: np.ndarray, seed: np.ndarray) -> tuple:
+            return jax.tree.map(np.asarray, self._estimate(vector, anchors, seed, particles * is_chosen))
+
+        return tuple(map(np.array, zip(*in_threads(one, vectors, seeds), strict=True)))
+
+    @functools.partial(jax.jit, static_argnums=(0, 4))
+    def _estimate(self, vector: Array, anchors: State, seed: Array, particles: int) -> tuple:
+        with fresh(seed, particles):
+            softened, (within_limits, columns, failed) = self._softened(vector, anchors)
+        return jnp.where(within_limits, softened, -jnp.inf), columns, failed
 
     def log_posterior(self, values: np.ndarray) -> tuple:
         return self._log_posterior(values)

@@ -10,6 +10,7 @@ import numpy as np
 
 from compartmental._base.checks import all_of, check_count
 from compartmental._base.errors import InputError, ModelError, suggest
+from compartmental._inference.chance import Filterable
 from compartmental._inference.observed_model import ObservedModel
 from compartmental._inference.posterior import LogLikelihood, Posterior
 from compartmental._inference.predictive import Predictive, predict
@@ -32,11 +33,13 @@ class Problem:
     Without a `solver`, one is chosen that is accurate for draws from the priors.
 
     `log_likelihood` is a JAX function of the dict of parameters. It may stand beside a model or in place of one.
+
+    In place of the model, a `filters.NoisyModel` or a `ParticleFilter` makes the likelihood an estimate by chance.
     """
 
     def __init__(
         self,
-        model: Model | Simulator | None = None,
+        model: Model | Simulator | Filterable | None = None,
         *,
         priors: Mapping[str, Any],
         targets: Sequence[Target] = (),
@@ -45,21 +48,31 @@ class Problem:
         **options: Any,
     ) -> None:
         self.targets, self.limits = all_of(Target, targets, "targets"), all_of(Limit, limits, "limits")
-        if not isinstance(model, Model | Simulator | None):
-            raise InputError(f"Expected a Model or a compiled Simulator, not {type(model).__name__}.")
-        if model is None and (self.targets or self.limits or options or log_likelihood is None):
+        estimator = None
+        if isinstance(model, Filterable):
+            if self.limits or options:
+                raise InputError(
+                    f"A filter takes no {min(options, default='limits')} here. Its NoisyModel has the options."
+                )
+            estimator = model._particle_filter(self.targets)
+            model = None
+        elif not isinstance(model, Model | Simulator | None):
+            raise InputError(f"Expected a Model, a compiled Simulator or a NoisyModel, not {type(model).__name__}.")
+        elif model is None and (self.targets or self.limits or options or log_likelihood is None):
             raise InputError("A problem needs a model with targets, or priors and a log_likelihood and nothing else.")
-        if not self.targets and log_likelihood is None:
+        if not self.targets and log_likelihood is None and estimator is None:
             raise InputError("There is nothing to calibrate to. Give targets or a log_likelihood.")
-        shapes = {name: each.shape for name, each in declared_in(self.targets).items()}
+        all_targets = estimator._targets if estimator else self.targets
+        self._has_custom_target = any(isinstance(each, CustomTarget) for each in all_targets)
+        self._declared = {**declared_in(self.targets), **(estimator._parameters if estimator else {})}
+        shapes = {name: each.shape for name, each in self._declared.items()}
         self._priors = Priors(priors, shapes | ({} if model is None else model.parameters))
         self._walks = {name: prior for name, prior in priors.items() if isinstance(prior, StepPrior)}
         self._check_names(model, log_likelihood)
         observed = None if model is None else ObservedModel(model, self.targets, self.limits, options, self.prior_draws)
-        self._posterior = Posterior(self._priors, observed, log_likelihood)
-        # Tracing finds a mistake in the user's own functions now, and not in the middle of a calibration.
+        self._posterior = Posterior(self._priors, observed, log_likelihood, estimator)
         zeros = {name: np.zeros(shape) for name, shape in self.parameters.items()}
-        jax.eval_shape(self._posterior.likelihood_terms, self.fixed | zeros)
+        self._posterior.trace(self.fixed | zeros)
 
     @property
     def parameters(self) -> dict[str, tuple[int, ...]]:
@@ -116,10 +129,12 @@ class Problem:
     def _check_names(self, model: Model | Simulator | None, log_likelihood: LogLikelihood | None) -> None:
         given = [*self.parameters, *self.fixed]
         declared, optional = ({}, []) if model is None else (model.parameters, list(model.defaults))
-        optional += [name for name, each in declared_in(self.targets).items() if each.default is not None]
-        needed = dict.fromkeys([*declared, *(name for target in self.targets for name in target.parameters)])
+        optional += [name for name, each in self._declared.items() if each.default is not None]
+        needed = dict.fromkeys(
+            [*declared, *self._declared, *(name for target in self.targets for name in target.parameters)]
+        )
         # A function of the user's may read any parameter.
-        knows_every_use = log_likelihood is None and not any(isinstance(each, CustomTarget) for each in self.targets)
+        knows_every_use = log_likelihood is None and not self._has_custom_target
         unused = [name for name in given if name not in needed and name not in self._priors.parents]
         if unused and knows_every_use:
             raise ModelError(f"'{unused[0]}' has a prior, but nothing uses it. {suggest(unused[0], needed)}")

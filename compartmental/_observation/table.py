@@ -1,6 +1,6 @@
 """Observations one time after another: a row for each output time, and a column for each observed series."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,23 +10,32 @@ import numpy as np
 from compartmental._base.errors import InputError
 from compartmental._base.period import Period
 from compartmental._observation.binding import Axes, Binding
-from compartmental._observation.targets import NegativeBinomial, Normal, Poisson, Target
+from compartmental._observation.targets import CustomTarget, NegativeBinomial, Normal, Poisson, Target
 
 
 class Row(NamedTuple):
-    """`settings` holds each target's own, such as its sd, for its own columns."""
+    """`which` is each value's position among its target's observations; if it is missing, their number."""
 
     observed: jax.Array
     present: jax.Array
-    settings: list[dict[str, jax.Array]]
+    which: jax.Array
 
 
-def check_tabular(targets: Sequence[Target]) -> None:
-    kinds = (Normal, Poisson, NegativeBinomial)
-    if not isinstance(targets, Sequence) or not targets or any(type(each) not in kinds for each in targets):
-        raise InputError(f"A filter takes a list of Normal, Poisson or NegativeBinomial targets, not {targets!r}.")
-    if unfit := [target.name for target in targets if target.weight != 1 or target.observed.index.has_duplicates]:
-        raise InputError(f"target '{unfit[0]}': a filter takes each observation once, without a weight.")
+def check_tabular(targets: Sequence[Target], as_normal: bool) -> None:
+    """Filters that take observations `as_normal` need to know their variance."""
+    if not isinstance(targets, Sequence) or not targets or not all(isinstance(each, Target) for each in targets):
+        raise InputError(f"A filter takes a list of targets, not {targets!r}.")
+    if repeating := [target.name for target in targets if target.observed.index.has_duplicates]:
+        raise InputError(f"target '{repeating[0]}': a filter takes each observation once.")
+    if as_normal and (unfit := [target.name for target in targets if not has_variance(target)]):
+        raise InputError(
+            f"target '{unfit[0]}': a Kalman filter takes Normal, Poisson or NegativeBinomial targets, without a "
+            "weight. ParticleFilter takes any."
+        )
+
+
+def has_variance(target: Target) -> bool:
+    return type(target) in (Normal, Poisson, NegativeBinomial) and target.weight == 1
 
 
 class Table:
@@ -63,24 +72,27 @@ class Table:
             if covered.max() > 1:
                 raise InputError(f"target '{binding.target.name}': a filter takes periods that do not overlap.")
 
-    def rows(self, parameters: Mapping[str, Any]) -> Row:
-        """All of them. A setting that is not positive is NaN."""
-        settings = []
-        for target, cells in zip(self.targets, self._cells, strict=True):
-            blank = jnp.ones((self.length, cells[1].max() + 1))
-            given = target._settings_at(parameters).items()
-            settings.append({name: blank.at[cells].set(jnp.where(each > 0, each, jnp.nan)) for name, each in given})
-        return Row(jnp.asarray(self._observed), jnp.asarray(self.present), settings)
+    def rows(self) -> Row:
+        counts = [len(target.observed) for target in self.targets]
+        from_last = self._side_by_side([np.arange(count) - count for count in counts])
+        which = from_last + np.repeat(counts, [len(seen) for _, seen in self.series])
+        return Row(jnp.asarray(self._observed), jnp.asarray(self.present), jnp.asarray(which, dtype=int))
 
-    def variance(self, expected: jax.Array, row: Row) -> jax.Array:
-        parts = zip(self.targets, jnp.split(expected, self._splits), row.settings, strict=True)
-        return jnp.concatenate([target._variance(means, **settings) for target, means, settings in parts])
+    def variance(self, expected: jax.Array, row: Row, parameters: Mapping[str, Any]) -> jax.Array:
+        parts = self._by_target(expected, row.which)
+        return jnp.concatenate(
+            [each._variance(means, **_settings(each, which, parameters)) for each, means, which in parts]
+        )
 
-    def log_density(self, expected: jax.Array, row: Row) -> jax.Array:
-        observed, means = jnp.split(row.observed, self._splits), jnp.split(expected, self._splits)
-        parts = zip(self.targets, observed, means, row.settings, strict=True)
-        densities = [target._log_density(seen, mean, **settings) for target, seen, mean, settings in parts]
+    def log_density(self, expected: jax.Array, row: Row, parameters: Mapping[str, Any]) -> jax.Array:
+        parts = self._by_target(row.observed, expected, row.which)
+        densities = [
+            each.weight * _log_densities(each, seen, mean, which, parameters) for each, seen, mean, which in parts
+        ]
         return jnp.where(row.present, jnp.concatenate(densities), 0).sum()
+
+    def _by_target(self, *columns: jax.Array) -> Iterator[tuple[Any, ...]]:
+        return zip(self.targets, *(jnp.split(each, self._splits) for each in columns), strict=True)
 
     def _side_by_side(self, values: Sequence[Any]) -> np.ndarray:
         """Each target's values in its own cells, and 0 in the rest."""
@@ -88,3 +100,38 @@ class Table:
         for block, cells, own in zip(blocks, self._cells, values, strict=True):
             block[cells] = own
         return np.hstack(blocks)
+
+
+def _settings(target: Target, which: jax.Array, parameters: Mapping[str, Any]) -> dict[str, jax.Array]:
+    """For some observations. One that must be positive and is not is NaN."""
+    found = {}
+    for name, setting in target._settings_at(parameters).items():
+        own = jnp.broadcast_to(setting, len(target.observed)).at[which].get(mode="clip")
+        found[name] = own if target._scatter else jnp.where(own > 0, own, jnp.nan)
+    return found
+
+
+def _log_densities(
+    target: Target, observed: jax.Array, expected: jax.Array, which: jax.Array, parameters: Mapping[str, Any]
+) -> jax.Array:
+    """Of some observations. A function that holds arrays of its own for them all gets them all, which costs more."""
+
+    def of_some(observed: jax.Array, expected: jax.Array, which: jax.Array) -> jax.Array:
+        if isinstance(target, CustomTarget):
+            return jnp.asarray(target._own_density(observed, expected, parameters))
+        return target._log_density(observed, expected, **_settings(target, which, parameters))
+
+    count = len(target.observed)
+    if not (target._scatter or isinstance(target, CustomTarget)) or _takes_any_number(of_some, count + 1):
+        return of_some(observed, expected, which)
+    of_all = target._log_densities(jnp.ones(count).at[which].set(expected, mode="drop"), parameters)
+    if of_all.shape != (count,):
+        raise InputError(f"target '{target.name}': a filter needs a density for each observation, not one for all.")
+    return of_all.at[which].get(mode="clip")
+
+
+def _takes_any_number(densities: Callable[..., jax.Array], count: int) -> bool:
+    try:
+        return jax.eval_shape(densities, np.ones(count), np.ones(count), np.zeros(count, int)).shape == (count,)
+    except (TypeError, ValueError):
+        return False

@@ -249,7 +249,7 @@ class Binomial(Target):
         self._require(self.trials % 1 == 0, "trials must be whole numbers", self.trials)
 
     def _log_density(self, successes: Array, expected: jax.Array, /, **settings: Array) -> jax.Array:
-        return densities.binomial(successes, expected, self.trials)
+        return densities.binomial(successes, expected, settings["trials"])
 
     def simulate(self, expected: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator) -> np.ndarray:
         return rng.binomial(self.trials.astype(int), np.clip(expected, 0, 1))

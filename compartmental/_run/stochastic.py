@@ -66,7 +66,7 @@ class StochasticRunner(BaseRunner):
         A failure raises, since leaving such draws out would bias the rest.
         """
         vary = any((each != each[0]).any() for each in draws.values.values())
-        sets = list(draws) if vary else [draws[0]]
+        sets: list[Values] = list(draws) if vary else [draws[0]]
         follow = self._natively if self.engine == "native" else self._with_jax
         series, finals, doubts = follow(sets, self._first_states(sets, after, random), random)
         status = np.zeros(draws.count, dtype=np.int8)
@@ -111,7 +111,8 @@ class StochasticRunner(BaseRunner):
         )
         feeders = [native.feeders(each.edges[:-1], each.edges[1:], each.due, times) for each in rows]
         by_set = [feeders[position % len(feeders)](own) for position, own in enumerate(sets)]
-        settings, doubts = np.zeros(2), []
+        settings = np.zeros(2)
+        doubts: list[str] = []
         if isinstance(solver, Gillespie):
             look_ahead, doubts = look_ahead_of(
                 solver, self.system.calendar.day, min(scan.longest_step for scan in scans)

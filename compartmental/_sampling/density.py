@@ -49,6 +49,9 @@ class Target(Protocol):
     def log_posterior(self, values: np.ndarray) -> tuple:
         """On the natural scale, and whether computing it failed."""
 
+    def estimate(self, vectors: np.ndarray, anchors: State, seeds: np.ndarray, particles: int) -> tuple:
+        """By chance: the log density, the values on the natural scale, and whether computing it failed."""
+
     def prior_draws(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
 
     def unconstrain(self, values: np.ndarray, anchors: State) -> np.ndarray: ...
@@ -112,6 +115,15 @@ class Density:
         log_posterior, failed = self._in_batches(self._target.log_posterior, values)
         self.failures += int(failed.sum())
         return log_posterior
+
+    def estimate(
+        self, positions: np.ndarray, particles: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log density by a particle filter, with new random numbers for each row; and the natural values."""
+        seeds = rng.integers(2**62, size=len(positions))
+        log_density, values, failed = self._target.estimate(positions * self.scale, self._anchors, seeds, particles)
+        self.evaluations, self.failures = self.evaluations + len(positions), self.failures + int(failed.sum())
+        return log_density, values
 
     def in_jax(self, position: np.ndarray) -> np.ndarray:
         """The exact log density of one position, for a sampler that is itself written in JAX."""

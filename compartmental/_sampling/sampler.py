@@ -21,6 +21,7 @@ class Sampled:
     statistics: dict[str, np.ndarray] = field(default_factory=dict)
     modes: Modes | None = None
     searches: int = 0
+    chosen: dict[str, int] = field(default_factory=dict)  # settings that the sampler found for itself
 
 
 class Sampler(Protocol):

@@ -123,7 +123,8 @@ class Moves:
 
     def pools(self) -> dict[int, np.ndarray]:
         """For each schedule whose events move numbers: the pool that each compartment is drawn from in, or NONE."""
-        system, registers = self.system, {}
+        system = self.system
+        registers: dict[int, np.ndarray] = {}
         for edges in (each for each in self.edges if each.flow._is_number and each.source[0] != NONE):
             schedule = system.schedules.index(system.binder.bind(edges.flow._schedule))  # type: ignore[arg-type]
             # Sources that one number is drawn from together have one register for their share.

@@ -35,7 +35,7 @@ class ExtendedKalmanFilter(Filter):
     def __init__(self, process: Process, targets: Sequence[Target], *, seed: int = 0) -> None:
         super().__init__(process, targets, seed)
 
-    def _begin(self, values: Values, rng: np.random.Generator) -> Gaussian:
+    def _begin(self, values: Values, draws: jax.Array) -> Gaussian:
         def first(draws: jax.Array) -> tuple[jax.Array, jax.Array]:
             return (state := self._process._first(draws, values)), state
 
@@ -60,7 +60,7 @@ class ExtendedKalmanFilter(Filter):
             return (expected := self._expected(state, time, values)), expected
 
         slopes, expected = jax.jacfwd(expect, has_aux=True)(belief.mean)
-        across, variance = belief.covariance @ slopes.T, self._table.variance(expected, row)
+        across, variance = belief.covariance @ slopes.T, self._table.variance(expected, row, values)
         innovation = Innovation(row, expected, slopes @ across, variance)
         gain = innovation.gain(across) * self._process._may_shift()[:, None]
         mean, clipped = self._process._repair(belief.mean + gain @ innovation.residual)

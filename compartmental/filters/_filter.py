@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,15 +12,16 @@ import numpy as np
 import xarray as xr
 from jax.scipy.linalg import cho_solve
 
+from compartmental._base.arrays import Array
 from compartmental._base.calendar import TimeLike
 from compartmental._base.checks import check_count
-from compartmental._base.errors import InputError
+from compartmental._base.errors import InputError, SolveError
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Parameter
 from compartmental._observation.binding import declared_in, moments_of
 from compartmental._observation.table import Row, Table, check_tabular
-from compartmental._observation.targets import Target
-from compartmental._run.parameters import is_traced
+from compartmental._observation.targets import CustomTarget, Target
+from compartmental._run.parameters import Declared, by_name, is_traced, read_parameters
 from compartmental.filters._estimate import Estimate, Summary
 from compartmental.filters._process import (
     Interval,
@@ -39,6 +41,8 @@ Belief = Any  # what a filter knows of the state
 
 # A filter has lost track when its misses, over so many times in a row, are this improbable and this much too large.
 _WINDOWS, _CHANCE, _TOO_LARGE = (1, 10), 1e-8, 4.0
+_PASSES = 20
+FEWEST_PARTICLES = 20  # effective ones, below which a mean and an interval mean little
 
 
 class Update(NamedTuple):
@@ -50,14 +54,27 @@ class Update(NamedTuple):
     effective_size: jax.Array | float = np.nan
 
 
+class Chances(NamedTuple):
+    """All the random numbers of one pass: standard normals for the first states, and two keys for each time."""
+
+    first: Array
+    keys: Array
+
+
 class Filter:
+    _takes_normal = True  # whether it treats states and observations as normal
+    _count = 0  # of the runs that it follows
+
     def __init__(self, process: Process, targets: Sequence[Target], seed: int) -> None:
         if not isinstance(process, Process):
             raise InputError(f"A filter takes a NoisyModel or a StateSpace, not a {type(process).__name__}.")
         check_count("seed", seed, 0)
-        check_tabular(targets)
+        check_tabular(targets, self._takes_normal)
+        if process._is_whole and self._takes_normal:
+            raise InputError("A Kalman filter cannot keep people whole. Use ParticleFilter, or a solver such as RK4.")
         process._check_outputs([target.output for target in targets])
         self._given, self._seed, self._period = process, seed, _period_of(process, targets)
+        self._targets: Sequence[Target] = tuple(targets)
         self._table = Table(targets, process._labels.axes, self._period, process._adds_up)
         spans = process._labels.spans
         self._observed = np.concatenate([spans[name].ravel()[seen] for name, seen in self._table.series])
@@ -65,11 +82,13 @@ class Filter:
         self._process = WithTotals(process, self._observed, carried) if carried.any() else process
         self._times, self._intervals = self._period.times[: self._table.length], self._process._intervals(self._period)
         self._log_likelihood = jax.jit(self._total)
-        self._run = jax.jit(self._described, static_argnums=1)
+        self._run = jax.jit(self._described, static_argnums=2)
 
     def log_likelihood(self, parameters: Mapping[str, Any] | None = None) -> jax.Array:
         """The summed log predictive density, as a JAX function for `Problem`. It is NaN where a run fails."""
-        return self._log_likelihood(self._given._watched(self._read(parameters), self._period))
+        return self._log_likelihood(
+            self._given._watched(self._read(parameters), self._period), self._chances(self._seed)
+        )
 
     def run(self, parameters: Mapping[str, Any] | None = None, *, draws: int = 400) -> Filtered:
         """Follow the state to the last observation. `draws` at each time are kept for intervals."""
@@ -78,12 +97,23 @@ class Filter:
             raise InputError("run needs plain numbers. Under jit, grad or vmap, use log_likelihood.")
         process._check_draws(draws, self._period)
         process._check_values(values, self._period)
-        belief, (updates, status, summary) = self._run(values, draws)
+        belief, (updates, status, summary) = self._run(values, self._chances(self._seed), draws)
         updates, status, summary = jax.tree.map(np.asarray, (updates, status, summary))
+        if (is_impossible := updates.log_density == -np.inf).any() and not status[: is_impossible.argmax() + 1].any():
+            raise SolveError(
+                f"no particle could have given what was observed at {self._when(is_impossible.argmax())}. Use more "
+                "particles, or allow more error in the observations."
+            )
         process._check_status(status, self._times)
         return Filtered(self, values, belief, summary, updates, [*self._doubts(updates), *self._lost(updates.miss)])
 
-    def _begin(self, values: Values, rng: np.random.Generator) -> Belief:
+    def _chances(self, seed: int, *stream: int) -> Chances:
+        rng = generator(seed, "filter", *stream)
+        return Chances(
+            rng.standard_normal((self._count, self._process._first_draws)), draw_keys(rng, len(self._times), 2)
+        )
+
+    def _begin(self, values: Values, draws: Array) -> Belief:
         raise NotImplementedError
 
     def _predict(self, belief: Belief, interval: Interval, values: Values, key: jax.Array) -> tuple:
@@ -104,18 +134,35 @@ class Filter:
     ) -> Summary:
         raise NotImplementedError
 
+    def _traced(self, values: Values, count: int, stream: int) -> tuple[np.ndarray, int]:
+        """Outputs by time and trajectory, and how many ancestors those have early on."""
+        raise InputError("Only a particle filter has ancestors to trace.")
+
     def _doubts(self, updates: Update) -> list[str]:
         return []
 
-    def _read(self, parameters: Mapping[str, Any] | None) -> Values:
+    @property
+    def _parameters(self) -> Declared:
         named = {name: Parameter(name) for target in self._table.targets for name in target.parameters}
-        return self._given._read(parameters, named | declared_in(self._table.targets))
+        return {**named, **declared_in(self._table.targets), **self._given._declared}
+
+    def _read(self, parameters: Mapping[str, Any] | None) -> Values:
+        given = self._own_among(by_name(parameters))
+        others = {name: Parameter(name, shape=np.shape(value)) for name, value in given.items()}
+        return read_parameters({**others, **self._parameters}, parameters)
+
+    def _own_among(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """A density of the user's own may read any parameter."""
+        reads_any = any(isinstance(target, CustomTarget) for target in self._targets)
+        return {name: value for name, value in values.items() if reads_any or name in self._parameters}
 
     def _expected(self, state: jax.Array, time: jax.Array, values: Values) -> jax.Array:
         last = self._process._outputs(state, time, values)[self._observed]
         return last + self._process.so_far(state) if isinstance(self._process, WithTotals) else last
 
-    def _follow(self, values: Values, describe: Callable[[Belief, jax.Array], Any]) -> tuple[Belief, tuple]:
+    def _follow(
+        self, values: Values, chances: Chances, describe: Callable[[Belief, jax.Array], Any]
+    ) -> tuple[Belief, tuple]:
         times, nothing = jnp.asarray(self._times), jnp.zeros(len(self._process._labels.compartments))
 
         # Recomputing an interval for the gradient is cheaper than keeping all its stages.
@@ -129,20 +176,20 @@ class Filter:
             )
             belief, update = self._update(belief, row, times[position], values, keys[1])
             update = update._replace(clipped=update.clipped + clipped)
-            return belief, (update, unless_finite(status, update.log_density), describe(belief, times[position]))
+            # To be impossible is no failure.
+            status = unless_finite(status, jnp.maximum(update.log_density, 0))
+            return belief, (update, status, describe(belief, times[position]))
 
-        rng = generator(self._seed, "filter")
-        first = self._begin(values, rng)
-        rows = np.arange(len(times)), self._table.rows(values), draw_keys(rng, len(times), 2)
-        return jax.lax.scan(one, first, rows)
+        rows = np.arange(len(times)), self._table.rows(), chances.keys
+        return jax.lax.scan(one, self._begin(values, chances.first), rows)
 
-    def _total(self, values: Values) -> jax.Array:
-        _, (updates, status, _) = self._follow(values, lambda belief, time: None)
+    def _total(self, values: Values, chances: Chances) -> jax.Array:
+        _, (updates, status, _) = self._follow(values, chances, lambda belief, time: None)
         return jnp.where(status.any(), jnp.nan, updates.log_density.sum())
 
-    def _described(self, values: Values, draws: int) -> tuple[Belief, tuple]:
+    def _described(self, values: Values, chances: Chances, draws: int) -> tuple[Belief, tuple]:
         rng = generator(self._seed, "describe")
-        return self._follow(values, lambda belief, time: self._describe(belief, time, values, draws, rng))
+        return self._follow(values, chances, lambda belief, time: self._describe(belief, time, values, draws, rng))
 
     def _lost(self, misses: np.ndarray) -> list[str]:
         from scipy.special import chdtri
@@ -190,7 +237,7 @@ class Innovation:
 
 
 class Filtered(Estimate):
-    """Each output at each time, given the observations up to then. Draws at different times are not trajectories.
+    """Each output at each time, given the observations up to then. Draws at different times are not `trajectories`.
 
     Attributes:
         log_likelihood: The summed log predictive density.
@@ -204,6 +251,35 @@ class Filtered(Estimate):
         self._method, self._values, self._belief = method, values, belief
         self.log_likelihood = float(updates.log_density.sum())
         self.effective_size = xr.DataArray(updates.effective_size, [self.mean["time"]], name="effective_size")
+
+    @functools.cached_property
+    def log_likelihood_error(self) -> float:
+        """Its standard error, from how it varies over 20 more passes with other random numbers."""
+        method = self._method
+        if not method._count:
+            return 0.0
+        passes = [
+            method._log_likelihood(self._values, method._chances(method._seed, each)) for each in range(1, _PASSES + 1)
+        ]
+        return float(np.std(passes, ddof=1)) if np.isfinite(passes).all() else np.inf
+
+    def trajectories(self, draws: int = 100, *, passes: int = 1) -> Estimate:
+        """Whole runs given all the observations: last particles, traced back through their ancestors.
+
+        Those of one pass have few ancestors far back, so the draws can be shared among several `passes`.
+        """
+        check_count("passes", passes, 1)
+        method = self._method
+        method._given._check_draws(draws, method._period)
+        counts = [len(each) for each in np.array_split(range(draws), min(passes, draws))]
+        traced = [method._traced(self._values, count, each) for each, count in enumerate(counts)]
+        outputs, ancestors = np.concatenate([each[0] for each in traced], axis=1), sum(each[1] for each in traced)
+        few = f"The trajectories have only {ancestors} ancestors early on, so they understate the uncertainty there."
+        doubts = [f"{few} Ask for more `passes`."] * (ancestors < min(draws / 2, FEWEST_PARTICLES))
+        people = np.zeros((len(self._times), len(self._labels.compartments)))
+        return Estimate(
+            self._labels, self._times, Summary(outputs.mean(1), outputs.std(1), outputs, people), people, doubts
+        )
 
     def forecast(self, end: TimeLike, *, draws: int = 400, seed: int = 0) -> Estimate:
         """Trajectories from the last observation to `end`, with the noise and drift going on.

@@ -1,7 +1,7 @@
 """A compartmental model with model error, drifting parameters and an uncertain start."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,7 +14,8 @@ from compartmental._base.checks import all_of
 from compartmental._base.errors import AccuracyWarning, ModelError, suggest, warn
 from compartmental._base.period import Period, check_every
 from compartmental._compile.evaluate import Evaluation
-from compartmental._compile.inputs import Feed, Feeder
+from compartmental._compile.inputs import Feed, Feeder, Inputs
+from compartmental._compile.system import continuous_values
 from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare.checks import blaming, check_known
 from compartmental._declare.expressions import History, Moments, Parameter, Value, as_expression, walk
@@ -25,6 +26,7 @@ from compartmental._engines.solvers import RK4, FixedStep
 from compartmental._engines.trajectory import Health
 from compartmental._engines.vectorised import Vectorised
 from compartmental._model import Model, compiler_of
+from compartmental._observation.targets import Target
 from compartmental._run import diagnose
 from compartmental._run.batch import step_too_long
 from compartmental._run.equilibrium import initial_state
@@ -32,14 +34,17 @@ from compartmental._run.gradients import with_gradients_watched
 from compartmental._run.job import Job
 from compartmental._run.output_units import units_of
 from compartmental._run.outputs import axes_of, numbered_axes
-from compartmental._run.parameters import Declared, read_draws, read_parameters
+from compartmental._run.parameters import read_draws
 from compartmental._run.saving import adds_up
 from compartmental._run.status import NEGLIGIBLE, Status, amounts_in, is_amount
+from compartmental._stochastic.solvers import Stochastic, noise_of
 from compartmental.filters._labels import Labels
 from compartmental.filters._lowering import lower_with_noise
 from compartmental.filters._noise import Drift, Noise, PositiveNoise, WhiteNoise, as_setting
-from compartmental.filters._process import Process, Step, Values
+from compartmental.filters._particles import ParticleFilter
+from compartmental.filters._process import ByRun, Process, Step, Values, for_each
 from compartmental.filters._steps import Setting, Steps
+from compartmental.filters._whole import Leg, WholePeople
 
 if TYPE_CHECKING:
     from compartmental.filters._walking import Walking
@@ -55,7 +60,7 @@ class NoisyModel(Process):
         start, every: The first time or date, and the time between outputs. Observations must fall on those times.
         outputs: What to report. Default: all but those that depend on their past, such as delays and running totals.
         solver: `RK4` or `Euler`. Noise is held over each step. Default: RK4 with four steps to an interval,
-            each of at most a day.
+            each of at most a day. Or, for whole people, `EulerMultinomial`, `TauLeap` or `Gillespie`.
     """
 
     def __init__(
@@ -68,16 +73,20 @@ class NoisyModel(Process):
         start: TimeLike = 0.0,
         every: float = 1,
         outputs: str | Iterable[str] | None = None,
-        solver: FixedStep | None = None,
+        solver: FixedStep | Stochastic | None = None,
     ) -> None:
         self._compiler = compiler = compiler_of(model)
+        compiler.with_noise(noise_of(solver))  # which checks the names of its flows
         self._noise, self._drifts = all_of(Noise, noise, "noise"), all_of(Drift, drifts, "drifts")
         calendar = compiler.calendar(start)
         self._start, self._every = compiler.number(start, calendar), compiler.number(every, calendar)
         check_every(calendar, self._every)
-        if not isinstance(solver, FixedStep | None):
-            raise ModelError(f"noise needs a fixed step: RK4(step) or Euler(step), not {solver!r}.")
-        self._solver = solver or RK4(min(self._every / 4, calendar.day))
+        if not isinstance(solver, FixedStep | Stochastic | None):
+            raise ModelError(f"noise needs a fixed step, as RK4(step) has, or a stochastic solver, not {solver!r}.")
+        self._is_whole = isinstance(solver, Stochastic)
+        if self._is_whole and self._noise:
+            raise ModelError("whole people take their noise from the solver: EulerMultinomial(step, noise={flow: sd}).")
+        self._solver: Any = solver or RK4(min(self._every / 4, calendar.day))
         self._is_step_named = solver is not None
         spreads = {name: as_setting(sd, f"the initial sd of '{name}'") for name, sd in (initial_sd or {}).items()}
         _check_names(model, self._noise, self._drifts, spreads)
@@ -93,10 +102,14 @@ class NoisyModel(Process):
             "sd": [drift.sd for drift in self._drifts],
             "initial_sd": [*(spreads.get(name, 0.0) for name in layout.spans), *(d.initial_sd for d in self._drifts)],
         }
-        self._declared = _parameters_with(model, [*(each.sd for each in self._noise), *settings.values()])
+        sds = [*(each.sd for each in self._noise), *(sd for _, sd in noise_of(solver))]
+        self._declared = _parameters_with(model, [*sds, *settings.values()])
+        self._later = [*sds, settings["correlation_time"], settings["sd"]]
+        self._whole = WholePeople(system, solver) if isinstance(solver, Stochastic) else None
         self._setting_names = list(settings)
         self._settings = Evaluation([system.binder.bind(as_expression(v)) for v in settings.values()], Moments(None))
-        self._lowered = lower_with_noise(system, self._noise, locates(system, self._solver))
+        does_locate = isinstance(self._solver, FixedStep) and locates(system, self._solver)
+        self._lowered = lower_with_noise(system, self._noise, does_locate)
         self._step, self._sample = Vectorised(self._lowered.staged.program), Vectorised(system.sample.program)
 
         self._white = np.array([isinstance(self._noise[owner], WhiteNoise) for owner in self._lowered.owners], bool)
@@ -106,15 +119,29 @@ class NoisyModel(Process):
         # The state: the model's own with its counters, the correlated noises, then the walks.
         self._splits = np.cumsum([system.size + system.counters, np.sum(~self._white)])
         self._size = int(self._splits[-1]) + len(self._walks)
-        self._first_draws = len(layout.spans) + len(self._walks) + int(np.sum(~self._white))
+        self._first_draws = len(layout.spans) + len(self._walks) + int(np.sum(~self._white)) + self._is_whole
 
     @property
     def parameters(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter, those of the noise included."""
         return {name: each.shape for name, each in self._declared.items()}
 
-    def _read(self, parameters: Mapping[str, Any] | None, extra: Declared) -> Values:
-        return read_parameters({**extra, **self._declared}, parameters)
+    def _particle_filter(self, targets: Sequence[Target]) -> ParticleFilter:
+        return ParticleFilter(self, targets)
+
+    def _only_at_start(self) -> set[str]:
+        system = self._system
+        rates = [*continuous_values(system.graph, system.binder), *system.outputs.values()]
+        events = [
+            value
+            for edges in system.graph.events
+            for value in (edges.flow._schedule, *(f.value for f in edges.factors))
+        ]
+        later = walk(map(as_expression, [*rates, *events, *self._later]))
+        return set(self._declared) - {node.name for node in later if isinstance(node, Parameter)}
+
+    def _is_continuous(self) -> np.ndarray:
+        return np.arange(self._size) >= self._splits[0] * self._is_whole
 
     def _chosen_outputs(self, wanted: str | Iterable[str] | None) -> tuple[str, ...]:
         if wanted is None:
@@ -142,7 +169,11 @@ class NoisyModel(Process):
         return replace(period, began=self._labels.calendar.time_of(self._start))
 
     def _timing(self, period: Period) -> Timing:
-        return timing_of(self._lowered.staged.inputs, period)
+        return timing_of(self._inputs, period)
+
+    @property
+    def _inputs(self) -> Inputs:
+        return self._whole.inputs if self._whole else self._lowered.staged.inputs
 
     def _job(self, period: Period) -> Job:
         """The same run without noise."""
@@ -152,13 +183,15 @@ class NoisyModel(Process):
             solver = RK4(min(solver.step, quickest / 2))
         return Job(self._compiler, period, tuple(self._system.requested), solver)
 
-    def _intervals(self, period: Period) -> Steps:
+    def _intervals(self, period: Period) -> Steps | Leg:
         job, stops = self._job(period), self._timing(period).of_every_run.stops
         job.warn_of_doubts()
+        if self._whole:
+            return self._whole.legs(period)
         return Steps.by_interval(Grid.over(period.times, np.array(stops), cast(FixedStep, job.solver)), period)
 
     def _draws_in(self, steps: Steps) -> int:
-        return len(self._walks) + len(steps.taken) * len(self._white)
+        return len(self._walks) + (0 if self._whole else len(steps.taken) * len(self._white))
 
     def _watched(self, values: Values, period: Period) -> Values:
         return dict(
@@ -166,7 +199,7 @@ class NoisyModel(Process):
         )
 
     def _check_values(self, values: Values, period: Period) -> None:
-        feeder = Feeder(self._lowered.staged.inputs, Moments(period.times))
+        feeder = Feeder(self._inputs, Moments(period.times))
         diagnose.check_inputs(self._system, [feeder], values, period.start)
         settings = memories, *_ = self._settings(values)
         for name, setting in zip(self._setting_names, settings, strict=True):
@@ -174,6 +207,8 @@ class NoisyModel(Process):
                 raise ModelError(f"each {name} must be finite and not negative, but one is {setting.min():.6g}.")
         if stuck := [drift.parameter for drift in self._drifts if drift.log and not values[drift.parameter].any()]:
             raise ModelError(f"'{stuck[0]}' is 0, so its logarithm cannot drift. Give it a value, or use log=False.")
+        if self._whole:
+            return
         job, declared = self._job(period), self._compiler.parameters
         if fault := step_too_long(job, read_draws(declared, {name: values[name] for name in declared}, 1)):
             warn(f"the step of {job.solver} is too long: {fault}", AccuracyWarning)
@@ -203,6 +238,8 @@ class NoisyModel(Process):
         drawn = self._rescaled(declared[:people] * jnp.exp(spreads[:kinds] * factors)[self._kinds], declared[:people])
         drawn = jnp.where(is_amount(declared).all(), drawn, jnp.nan)
         own = jnp.pad(drawn, (0, self._splits[0] - people))
+        if self._whole:
+            return jnp.concatenate([self._whole.first(own, noises[0], start, values), walks])
         if self._system.memory.rules:
             setting = Setting(self._period(self._start, start + self._every), self._solver)
             own = self._walking(setting, own, values).settled(own, start)
@@ -217,6 +254,26 @@ class NoisyModel(Process):
         memory = self._system.memory
         discrete = np.append(memory.clocks, np.arange(memory.first_latch, self._system.size))
         return ~np.isin(np.arange(self._size), discrete)
+
+    def _advance_all(self, states: jax.Array, interval: Any, values: Values, key: jax.Array) -> Step:
+        if self._whole is None:
+            return super()._advance_all(states, interval, values, key)
+        whole, own, walks = self._whole, *jnp.split(states, self._splits[:1], axis=1)
+
+        def prepared(walks: jax.Array, draws: jax.Array, values: Values) -> tuple[jax.Array, Any, jax.Array]:
+            settings = _, drift_sd, _ = [jnp.asarray(each) for each in self._settings(values)]
+            walks = walks + drift_sd[self._walks] * jnp.sqrt(interval.edges[-1] - interval.edges[0]) * draws
+            tables, is_valid = whole.tables(interval, self._drifted(values, walks))
+            return walks, tables, is_valid & is_amount(jnp.concatenate(settings)).all()
+
+        draws = jax.random.normal(key, walks.shape) if self._drifts else walks
+        if self._drifts or any(isinstance(each, ByRun) for each in values.values()):
+            walks, tables, is_valid = for_each(prepared, walks, draws, values=values)
+        else:
+            _, tables, is_valid = for_each(prepared, walks[:1], draws[:1], values=values)
+        own, status = whole.advance(own, tables, interval, key)
+        status = jnp.where(is_valid & jnp.isfinite(own).all(axis=1), status, int(Status.BAD_INPUT))
+        return Step(jnp.hstack([own, walks]), jnp.zeros((len(states), len(self._labels.compartments))), status)
 
     def _advance(self, state: jax.Array, draws: jax.Array, steps: Steps, values: Values, linear: bool) -> Step:
         own, correlated, walks = jnp.split(state, self._splits)

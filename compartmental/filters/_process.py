@@ -1,7 +1,8 @@
 """What a filter asks of the thing that it follows: functions of standard normal draws."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from compartmental._base.checks import check_count
 from compartmental._base.errors import SolveError
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._base.period import Period
-from compartmental._run.parameters import Declared
+from compartmental._inference.chance import Filterable
+from compartmental._run.parameters import Declared, read_parameters
 from compartmental._run.status import Status
 from compartmental.filters._estimate import Estimate, Summary
 from compartmental.filters._labels import Labels
@@ -27,6 +29,7 @@ _FAILURES = {
     Status.TOO_FAST: "a rate is too fast for the step. Give the model a solver with a shorter one, or less noise",
     Status.NOT_FINITE: "the state, an output or the likelihood is not finite",
     Status.NEGATIVE: "a rate that depends on the state is negative",
+    Status.INACCURATE: "a run had too many people or events to count, or a rate had too narrow a peak",
 }
 
 
@@ -38,7 +41,21 @@ class Step(NamedTuple):
     status: jax.Array
 
 
-class Process:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ByRun:
+    """Among `Values`, a parameter with a value for each run."""
+
+    values: jax.Array
+
+
+def for_each(function: Callable[..., Any], *rows: Array, values: Values) -> Any:
+    """A function of a row of each array, and then of that run's values."""
+    own = {name: each.values for name, each in values.items() if isinstance(each, ByRun)}
+    return jax.vmap(lambda own, *row: function(*row, values | own))(own, *rows)
+
+
+class Process(Filterable):
     """A state that moves at random from one output time to the next."""
 
     _labels: Labels
@@ -47,21 +64,34 @@ class Process:
     # The length of the state, and how many draws make the first one.
     _size: int
     _first_draws: int
+    _declared: Declared
+    _is_whole = False  # whether it moves whole people
+    _last: tuple[Hashable, Any] | None = None
 
     def simulate(
         self, parameters: Mapping[str, Any] | None = None, *, end: TimeLike, draws: int = 200, seed: int = 0
     ) -> Estimate:
         """Independent noisy runs, before any observation."""
-        values, period = self._read(parameters, {}), self._period(self._start, end)
+        values, period = read_parameters(self._declared, parameters), self._period(self._start, end)
         self._check_draws(draws, period)
         self._check_values(values, period)
         rng = generator(seed, "simulate")
         states = self._first_of_all(rng.standard_normal((draws, self._first_draws)), values)
         return self._roll(states, period, values, rng)
 
-    def _read(self, parameters: Mapping[str, Any] | None, extra: Declared) -> Values:
-        """`extra` holds the parameters of the targets."""
-        raise NotImplementedError
+    def _shared(self, key: Hashable, own: Any) -> Any:
+        """What was last given with an equal key, or else one's `own`, which is then kept."""
+        if self._last is None or self._last[0] != key:
+            self._last = key, own
+        return self._last[1]
+
+    def _only_at_start(self) -> set[str]:
+        """The parameters that act only on the first state."""
+        return set()
+
+    def _is_continuous(self) -> np.ndarray:
+        """The entries of the state in which two runs are alike only if one is a copy of the other."""
+        return np.ones(self._size, dtype=bool)
 
     def _first(self, draws: jax.Array, values: Values) -> jax.Array:
         raise NotImplementedError
@@ -109,14 +139,16 @@ class Process:
 
     @functools.cached_property
     def _first_of_all(self) -> Callable[[Array, Values], jax.Array]:
-        return jax.jit(jax.vmap(self._first, (0, None)))
+        return jax.jit(lambda draws, values: for_each(self._first, draws, values=values))
 
     def _advance_all(self, states: jax.Array, interval: Interval, values: Values, key: jax.Array) -> Step:
-        draws = jax.random.normal(key, (len(states), self._draws_in(interval)))
-        return jax.vmap(lambda state, own: self._advance(state, own, interval, values, False))(states, draws)
+        def advance(state: jax.Array, draws: jax.Array, own: Values) -> Step:
+            return self._advance(state, draws, interval, own, False)
+
+        return for_each(advance, states, jax.random.normal(key, (len(states), self._draws_in(interval))), values=values)
 
     def _outputs_of_all(self, states: jax.Array, time: jax.Array, values: Values) -> jax.Array:
-        return jax.vmap(lambda state: self._outputs(state, time, values))(states)
+        return for_each(lambda state, own: self._outputs(state, time, own), states, values=values)
 
     def _period(self, start: TimeLike, end: TimeLike) -> Period:
         return Period.of(self._labels.calendar, start, end, self._every)
@@ -167,10 +199,10 @@ def unless_finite(status: jax.Array, values: jax.Array) -> jax.Array:
     return jnp.where((status == 0) & ~jnp.isfinite(values).all(), int(Status.NOT_FINITE), status)
 
 
-def generator(seed: int, purpose: str) -> np.random.Generator:
+def generator(seed: int, purpose: str, *stream: int) -> np.random.Generator:
     """Each purpose has its own stream, so that a filter never replays the draws of the data simulated for it."""
     check_count("seed", seed, 0)
-    return np.random.default_rng([seed, *purpose.encode()])
+    return np.random.default_rng([seed, *purpose.encode(), *stream])
 
 
 def normals(rng: np.random.Generator, *shape: int) -> jax.Array:

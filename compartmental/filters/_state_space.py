@@ -1,6 +1,6 @@
 """A process that is given by plain JAX functions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,9 +12,11 @@ from compartmental._base.checks import check_count
 from compartmental._base.errors import InputError
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Parameter
+from compartmental._observation.targets import Target
 from compartmental._run.outputs import numbered_axes
-from compartmental._run.parameters import Declared, read_parameters
+from compartmental._run.parameters import read_parameters
 from compartmental.filters._labels import Labels
+from compartmental.filters._particles import ParticleFilter
 from compartmental.filters._process import Process, Step, Values
 
 
@@ -47,7 +49,7 @@ class StateSpace(Process):
         self._functions = initial, advance, observe
         self._start, self._every = 0.0, 1.0
         self._declared = {name: Parameter(name, default=value) for name, value in (defaults or {}).items()}
-        state, noise, values = np.zeros(size), np.zeros(self._step_draws), self._read(None, {})
+        state, noise, values = np.zeros(size), np.zeros(self._step_draws), read_parameters(self._declared, None)
         try:
             first = jax.eval_shape(self._first, state, values)
             second = jax.eval_shape(advance, state, noise, 0.0, values)
@@ -61,8 +63,8 @@ class StateSpace(Process):
             raise InputError("StateSpace: `observe` must return outputs by name, such as {'x': state[0]}.")
         self._labels = Labels(Calendar(), {name: numbered_axes(name, each.shape) for name, each in outputs.items()})
 
-    def _read(self, parameters: Mapping[str, Any] | None, extra: Declared) -> Values:
-        return read_parameters({**extra, **self._declared}, parameters)
+    def _particle_filter(self, targets: Sequence[Target]) -> ParticleFilter:
+        return ParticleFilter(self, targets)
 
     def _first(self, draws: jax.Array, values: Values) -> jax.Array:
         return jnp.asarray(self._functions[0](draws, values), dtype=float)

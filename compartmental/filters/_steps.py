@@ -1,7 +1,7 @@
 """A fixed-step solver's grid, cut into the intervals between output times."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,6 @@ from compartmental._base.arrays import Array
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Moments
 from compartmental._engines.grid import Grid
-from compartmental._engines.solvers import FixedStep
 
 
 @jax.tree_util.register_static
@@ -19,7 +18,7 @@ class Setting:
     """What all the intervals share, and JAX does not trace."""
 
     period: Period
-    solver: FixedStep
+    solver: Any
 
 
 class Steps(NamedTuple):

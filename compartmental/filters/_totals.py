@@ -17,10 +17,11 @@ class WithTotals(Process):
         """`observed` are positions among its outputs, and `carried` is as in `Table`."""
         self._process, self._observed, self._carried = process, observed, carried
         self._labels, self._start, self._every = process._labels, process._start, process._every
+        self._is_whole = process._is_whole
         self._size, self._first_draws = process._size + len(observed), process._first_draws
 
     def so_far(self, state: jax.Array) -> jax.Array:
-        return state[self._process._size :]
+        return state[..., self._process._size :]
 
     def own(self, state: jax.Array) -> jax.Array:
         return state[..., : self._process._size]
@@ -39,6 +40,15 @@ class WithTotals(Process):
         so_far = self.so_far(state) + self._outputs(state, start, values)[self._observed]
         step = self._process._advance(self.own(state), draws, own, values, linear)
         return step._replace(state=jnp.concatenate([step.state, jnp.where(is_carried, so_far, 0.0)]))
+
+    def _advance_all(self, states: jax.Array, interval: Any, values: Values, key: jax.Array) -> Step:
+        own, start, is_carried = interval
+        so_far = self.so_far(states) + self._outputs_of_all(states, start, values)[:, self._observed]
+        step = self._process._advance_all(self.own(states), own, values, key)
+        return step._replace(state=jnp.hstack([step.state, jnp.where(is_carried, so_far, 0.0)]))
+
+    def _is_continuous(self) -> np.ndarray:
+        return np.append(self._process._is_continuous(), np.full(len(self._observed), not self._is_whole))
 
     def _outputs(self, state: jax.Array, time: jax.Array, values: Values) -> jax.Array:
         return self._process._outputs(self.own(state), time, values)

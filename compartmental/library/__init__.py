@@ -1,6 +1,7 @@
 """Ready-made models. Their parameters' defaults are illustrative."""
 
 from compartmental.library._covid22 import COVID22_INFECTED, COVID22_MOBILE, covid22, covid22_parameters
+from compartmental.library._measles import measles
 from compartmental.library._simple import age_structured, host_vector, seir, seirs, sir
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "covid22",
     "covid22_parameters",
     "host_vector",
+    "measles",
     "seir",
     "seirs",
     "sir",

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,4 +160,4 @@ def engine_for(system: System, solver: Stochastic) -> Engine:
     return _engine(system, type(solver), noise_of(solver))
 
 
-_engine = functools.lru_cache(maxsize=16)(Engine)
+_engine: Callable[..., Engine] = functools.lru_cache(maxsize=16)(Engine)
