@@ -66,8 +66,8 @@ def row(
     """Each side takes a seed, and gives its seconds and an answer."""
     rounds = np.array([[ours(seed), theirs(seed)] for seed in range(ROUNDS + warm if warm else 3)])[int(warm) :]
     (mine, others), ratio = np.median(rounds, axis=0), np.median(rounds[:, 1, 0] / rounds[:, 0, 0])
-    figures = f"{mine[0] * 1e3:,.0f} | {others[0] * 1e3:,.0f} | {ratio:.1f} | {target:g} | {mine[1]:,.1f} and {others[1]:,.1f}"
-    print(f"| {work} | {against} | {figures} |", flush=True)
+    times, answers = f"{mine[0] * 1e3:,.0f} | {others[0] * 1e3:,.0f}", f"{mine[1]:,.1f} and {others[1]:,.1f}"
+    print(f"| {work} | {against} | {times} | {ratio:.1f} | {target:g} | {answers} |", flush=True)
 
 
 def _numpy_leaps(seed: int) -> float:

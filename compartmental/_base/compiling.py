@@ -23,6 +23,18 @@ def compiled_roughly(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(function, compiler_options=dict(_accepted(_ROUGHLY)))
 
 
+def compiled_anywhere(function: Callable[..., Any], how: Callable[..., Any]) -> Callable[..., Any]:
+    """By `how` for plain arrays, and as any function is where JAX is tracing."""
+    alone, within = how(function), jax.jit(function)
+
+    def call(*arguments: Any) -> Any:
+        # Under `jit`, even a new constant is traced.
+        leaves = [*jax.tree.leaves(arguments), jax.lax.iota(int, 0)]
+        return (within if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else alone)(*arguments)
+
+    return call
+
+
 @functools.cache
 def _accepted(settings: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ...]:
     """None of them, if this version of XLA lacks one."""

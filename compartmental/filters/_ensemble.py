@@ -14,7 +14,7 @@ from compartmental._observation.table import Row
 from compartmental._observation.targets import Target
 from compartmental.filters._estimate import Summary
 from compartmental.filters._filter import FEWEST_PARTICLES, Filter, Innovation, Update
-from compartmental.filters._process import Interval, Process, Values, for_each, interval_before
+from compartmental.filters._process import Interval, Process, Values, for_each
 
 _MEMBERS_PER_OBSERVATION = 5
 
@@ -36,7 +36,11 @@ class CloudFilter(Filter):
         super().__init__(process, targets, seed)
         check_count(what, count, 2)
         process = self._process
-        width = process._first_draws + process._draws_in(interval_before(jnp.array(1), self._intervals)) + process._size
+        width = (
+            process._first_draws
+            + process._draws_in(jax.tree.map(lambda each: each[0], self._intervals))
+            + process._size
+        )
         check_size(10 * count * width, MOST_VALUES, "values in each step", f"Use fewer {what}.")
         self._count = count
         # Filters that differ only in their seeds or their counts share what is compiled.

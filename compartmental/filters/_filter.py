@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve
 from compartmental._base.arrays import Array
 from compartmental._base.calendar import TimeLike
 from compartmental._base.checks import check_count
+from compartmental._base.compiling import compiled_anywhere, compiled_roughly
 from compartmental._base.errors import InputError, SolveError
 from compartmental._base.period import Period
 from compartmental._declare.expressions import Parameter
@@ -61,6 +62,12 @@ class Chances(NamedTuple):
     keys: Array
 
 
+class Pass(NamedTuple):
+    values: Values
+    chances: Chances
+    fed: Any  # as the process worked it out
+
+
 class Filter:
     _takes_normal = True  # whether it treats states and observations as normal
     _count = 0  # of the runs that it follows
@@ -81,14 +88,13 @@ class Filter:
         carried = self._table.carried
         self._process = WithTotals(process, self._observed, carried) if carried.any() else process
         self._times, self._intervals = self._period.times[: self._table.length], self._process._intervals(self._period)
-        self._log_likelihood = jax.jit(self._total)
-        self._run = jax.jit(self._described, static_argnums=2)
+        # Whole people spend their time in the native engine, so XLA need not take pains.
+        self._log_likelihood = compiled_anywhere(self._total, compiled_roughly if process._is_whole else jax.jit)
+        self._run = jax.jit(self._described, static_argnums=1)
 
     def log_likelihood(self, parameters: Mapping[str, Any] | None = None) -> jax.Array:
         """The summed log predictive density, as a JAX function for `Problem`. It is NaN where a run fails."""
-        return self._log_likelihood(
-            self._given._watched(self._read(parameters), self._period), self._chances(self._seed)
-        )
+        return self._log_likelihood(self._pass(self._given._watched(self._read(parameters), self._period)))
 
     def run(self, parameters: Mapping[str, Any] | None = None, *, draws: int = 400) -> Filtered:
         """Follow the state to the last observation. `draws` at each time are kept for intervals."""
@@ -97,7 +103,7 @@ class Filter:
             raise InputError("run needs plain numbers. Under jit, grad or vmap, use log_likelihood.")
         process._check_draws(draws, self._period)
         process._check_values(values, self._period)
-        belief, (updates, status, summary) = self._run(values, self._chances(self._seed), draws)
+        belief, (updates, status, summary) = self._run(self._pass(values), draws)
         updates, status, summary = jax.tree.map(np.asarray, (updates, status, summary))
         if (is_impossible := updates.log_density == -np.inf).any() and not status[: is_impossible.argmax() + 1].any():
             raise SolveError(
@@ -106,6 +112,9 @@ class Filter:
             )
         process._check_status(status, self._times)
         return Filtered(self, values, belief, summary, updates, [*self._doubts(updates), *self._lost(updates.miss)])
+
+    def _pass(self, values: Values, chances: Chances | None = None) -> Pass:
+        return Pass(values, chances or self._chances(self._seed), self._process._fed(self._intervals, values))
 
     def _chances(self, seed: int, *stream: int) -> Chances:
         rng = generator(seed, "filter", *stream)
@@ -160,9 +169,8 @@ class Filter:
         last = self._process._outputs(state, time, values)[self._observed]
         return last + self._process.so_far(state) if isinstance(self._process, WithTotals) else last
 
-    def _follow(
-        self, values: Values, chances: Chances, describe: Callable[[Belief, jax.Array], Any]
-    ) -> tuple[Belief, tuple]:
+    def _follow(self, given: Pass, describe: Callable[[Belief, jax.Array], Any]) -> tuple[Belief, tuple]:
+        values, chances, intervals = given.values, given.chances, self._process._with_fed(self._intervals, given.fed)
         times, nothing = jnp.asarray(self._times), jnp.zeros(len(self._process._labels.compartments))
 
         # Recomputing an interval for the gradient is cheaper than keeping all its stages.
@@ -171,7 +179,7 @@ class Filter:
             position, row, keys = given
             belief, clipped, status = jax.lax.cond(
                 position > 0,
-                lambda: self._predict(belief, interval_before(position, self._intervals), values, keys[0]),
+                lambda: self._predict(belief, interval_before(position, intervals), values, keys[0]),
                 lambda: (belief, nothing, jnp.zeros((), int)),
             )
             belief, update = self._update(belief, row, times[position], values, keys[1])
@@ -183,13 +191,13 @@ class Filter:
         rows = np.arange(len(times)), self._table.rows(), chances.keys
         return jax.lax.scan(one, self._begin(values, chances.first), rows)
 
-    def _total(self, values: Values, chances: Chances) -> jax.Array:
-        _, (updates, status, _) = self._follow(values, chances, lambda belief, time: None)
+    def _total(self, given: Pass) -> jax.Array:
+        _, (updates, status, _) = self._follow(given, lambda belief, time: None)
         return jnp.where(status.any(), jnp.nan, updates.log_density.sum())
 
-    def _described(self, values: Values, chances: Chances, draws: int) -> tuple[Belief, tuple]:
+    def _described(self, given: Pass, draws: int) -> tuple[Belief, tuple]:
         rng = generator(self._seed, "describe")
-        return self._follow(values, chances, lambda belief, time: self._describe(belief, time, values, draws, rng))
+        return self._follow(given, lambda belief, time: self._describe(belief, time, given.values, draws, rng))
 
     def _lost(self, misses: np.ndarray) -> list[str]:
         from scipy.special import chdtri
@@ -258,9 +266,8 @@ class Filtered(Estimate):
         method = self._method
         if not method._count:
             return 0.0
-        passes = [
-            method._log_likelihood(self._values, method._chances(method._seed, each)) for each in range(1, _PASSES + 1)
-        ]
+        chances = (method._chances(method._seed, each) for each in range(1, _PASSES + 1))
+        passes = [method._log_likelihood(method._pass(self._values, each)) for each in chances]
         return float(np.std(passes, ddof=1)) if np.isfinite(passes).all() else np.inf
 
     def trajectories(self, draws: int = 100, *, passes: int = 1) -> Estimate:

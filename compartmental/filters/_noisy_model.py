@@ -190,6 +190,12 @@ class NoisyModel(Process):
             return self._whole.legs(period)
         return Steps.by_interval(Grid.over(period.times, np.array(stops), cast(FixedStep, job.solver)), period)
 
+    def _fed(self, intervals: Leg, values: Values) -> Any:
+        return self._whole.fed(intervals, values) if self._whole and not self._drifts else None
+
+    def _with_fed(self, intervals: Leg, fed: Any) -> Leg:
+        return intervals if fed is None else intervals._replace(fed=fed)
+
     def _draws_in(self, steps: Steps) -> int:
         return len(self._walks) + (0 if self._whole else len(steps.taken) * len(self._white))
 

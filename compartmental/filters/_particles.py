@@ -15,7 +15,7 @@ from compartmental._inference import chance
 from compartmental._observation.table import Row, has_variance
 from compartmental._observation.targets import CustomTarget, Target
 from compartmental.filters._ensemble import Cloud, CloudFilter, resample
-from compartmental.filters._filter import FEWEST_PARTICLES, Chances, Innovation, Update
+from compartmental.filters._filter import FEWEST_PARTICLES, Chances, Innovation, Pass, Update
 from compartmental.filters._process import ByRun, Interval, Process, Values, for_each, generator, interval_before
 
 
@@ -48,7 +48,7 @@ class ParticleFilter(CloudFilter, chance.Estimator):
             chances = self._chances(self._seed if seed is None else seed)
         else:
             chances = self._drawn(fresh.key_for(self), self._count if self._has_own_count else fresh.particles)
-        return self._log_likelihood(self._read(parameters), chances)
+        return self._log_likelihood(self._pass(self._read(parameters), chances))
 
     def _particle_filter(self, targets: Sequence[Target]) -> "ParticleFilter":
         if targets:
@@ -122,23 +122,23 @@ class ParticleFilter(CloudFilter, chance.Estimator):
     def _traced(self, values: Values, count: int, stream: int) -> tuple[np.ndarray, int]:
         size = len(self._times) * self._count * (self._process._labels.width + 1)
         check_size(size, MOST_VALUES, "values of ancestors", "Name the `outputs`, or use fewer particles.")
-        last, status, outputs, parents = self._history(values, self._chances(self._seed, *[stream] * bool(stream)))
+        # The first pass is the one that `run` made.
+        chances = self._chances(self._seed, stream) if stream else self._chances(self._seed)
+        last, status, outputs, parents = self._history(self._pass(values, chances))
         self._given._check_status(np.asarray(status), self._times)
-        lineage = trace_back(
-            np.asarray(parents),
-            np.asarray(resample(last.log_weights, count, generator(self._seed, "trace", stream).random())),
-        )
+        drawn = resample(last.log_weights, count, generator(self._seed, "trace", stream).random())
+        lineage = trace_back(np.asarray(parents), np.asarray(drawn))
         return np.take_along_axis(np.asarray(outputs), lineage[..., None], axis=1), len(np.unique(lineage[0]))
 
     @functools.cached_property
-    def _history(self) -> Callable[[Values, Chances], tuple]:
+    def _history(self) -> Callable[[Pass], tuple]:
         """The last belief; and at each time the status, and every particle's outputs and parent."""
 
-        def history(values: Values, chances: Chances) -> tuple:
+        def history(given: Pass) -> tuple:
             def describe(belief: Cloud, time: jax.Array) -> tuple[jax.Array, jax.Array]:
-                return self._process._outputs_of_all(belief.states, time, values), belief.parents
+                return self._process._outputs_of_all(belief.states, time, given.values), belief.parents
 
-            last, (_, status, described) = self._follow(values, chances, describe)
+            last, (_, status, described) = self._follow(given, describe)
             return last, status, *described
 
         return jax.jit(history)

@@ -100,6 +100,13 @@ class Process(Filterable):
         """All of them, along a leading axis."""
         raise NotImplementedError
 
+    def _fed(self, intervals: Interval, values: Values) -> Any:
+        """What can be worked out for all intervals before a pass, or None."""
+        return None
+
+    def _with_fed(self, intervals: Interval, fed: Any) -> Interval:
+        return intervals
+
     def _draws_in(self, interval: Interval) -> int:
         raise NotImplementedError
 

@@ -32,6 +32,12 @@ class WithTotals(Process):
     def _intervals(self, period: Period) -> Interval:
         return self._process._intervals(period), period.times[:-1], self._carried[1:]
 
+    def _fed(self, intervals: Interval, values: Values) -> Any:
+        return self._process._fed(intervals[0], values)
+
+    def _with_fed(self, intervals: Interval, fed: Any) -> Interval:
+        return self._process._with_fed(intervals[0], fed), *intervals[1:]
+
     def _draws_in(self, interval: Interval) -> int:
         return self._process._draws_in(interval[0])
 

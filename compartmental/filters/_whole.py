@@ -1,5 +1,7 @@
 """Taking a filter's runs from one output time to the next in whole people, on the native engine."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from compartmental._base.arrays import Array
+from compartmental._base.arrays import Array, namespace
 from compartmental._base.errors import ModelError
 from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
@@ -30,11 +32,12 @@ _STATUS_OF = {Fault.NONE: Status.OK, Fault.RATE: Status.NEGATIVE, Fault.EVENT: S
 
 
 class Leg(NamedTuple):
-    """The rows of an interval, without any whose times depend on parameters."""
+    """The rows of an interval, without any whose times depend on parameters; and its inputs, if those are known."""
 
     edges: Array
     due: Array
     setting: Setting
+    fed: tuple[Tables, Array] | None = None  # as `tables` gives them
 
 
 class WholePeople:
@@ -80,12 +83,29 @@ class WholePeople:
 
     def tables(self, leg: Leg, values: Values) -> tuple[Tables, jax.Array]:
         """For one set of values; and whether they are valid."""
+        if leg.fed is not None:
+            return leg.fed
         edges, due = self._with_moving_times(leg, values)
-        feeders = self._engine.feeders(edges[:-1], edges[1:], due)
+        return self._tables(edges[:-1], edges[1:], due, values)
+
+    def fed(self, legs: Leg, values: Values) -> tuple[Tables, Array] | None:
+        """The tables of all the legs at once, which is quicker, unless parameters move their rows."""
+        if self._occasions_move or self.timing(legs.setting.period).moves:
+            return None
+        tables, is_valid = self._tables(legs.edges[:, :-1].ravel(), legs.edges[:, 1:].ravel(), legs.due.ravel(), values)
+        xp, (count, rows) = namespace(is_valid, *tables.values()), legs.due.shape
+        by_leg = {
+            name: table.reshape(count, rows, table.shape[1]) if table.ndim == 2 else xp.tile(table, (count, 1))
+            for name, table in tables.items()
+        }
+        return by_leg, xp.full(count, is_valid)
+
+    def _tables(self, starts: Array, ends: Array, due: Array, values: Values) -> tuple[Tables, Array]:
+        feeders = self._engine.feeders(starts, ends, due)
         amounts = (amounts_in(feeder.inputs, feeder(values)) for feeder in feeders.by_program.values())
-        required = Evaluation((condition for condition, _ in self._system.requirements), Moments(edges[:1]))(values)
+        required = Evaluation((condition for condition, _ in self._system.requirements), Moments(starts))(values)
         conditions = [*(is_amount(each) for own in amounts for each in own.values()), *(each != 0 for each in required)]
-        return feeders(values), jnp.concatenate([np.ones(1, bool), *map(jnp.ravel, conditions)]).all()
+        return feeders(values), functools.reduce(operator.and_, (each.all() for each in conditions), np.True_)
 
     def _with_moving_times(self, leg: Leg, values: Values) -> tuple[Array, Array]:
         period, timing = leg.setting.period, self.timing(leg.setting.period)

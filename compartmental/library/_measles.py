@@ -28,7 +28,8 @@ def measles(
     """
     if not isinstance(reports.index, pd.PeriodIndex):
         raise cm.InputError("measles: index the reports by their weeks, as reports.to_period('W-FRI') does.")
-    r0, sigma, gamma, mu, alpha, iota = map(cm.Parameter, ("R0", "sigma", "gamma", "mu", "alpha", "iota"))
+    symbols: list[Any] = [cm.Parameter(name) for name in ("R0", "sigma", "gamma", "mu", "alpha", "iota")]
+    r0, sigma, gamma, mu, alpha, iota = symbols
     amplitude, cohort = cm.Parameter("amplitude"), cm.Parameter("cohort")
     start = reports.index.min().start_time
     people, born = (cm.linear(each.index.round("D"), each.to_numpy(float)) for each in (population, births))

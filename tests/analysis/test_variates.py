@@ -2,6 +2,9 @@
 
 import ctypes
 import functools
+import itertools
+import operator
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -10,8 +13,8 @@ from scipy import stats
 from compartmental._engines.native import machine
 from compartmental._engines.native.code import Function, Int, Module
 from compartmental._engines.native.reals import Reals
-from compartmental._stochastic.native import elementary
-from compartmental._stochastic.native.streams import WORDS, Stream
+from compartmental._stochastic.native import counts, elementary
+from compartmental._stochastic.native.streams import STATE, Stream
 from compartmental._stochastic.native.variates import Variates
 
 LANES, DRAWS = 16, 400_000
@@ -24,9 +27,9 @@ def compiled(name, count):
     module = Module(LANES, 1, inline=False, in_step=False)
     code = Function(module, "launch", ["ptr %buffers"])
     size, seeds, *arrays = (code.read("ptr", "%buffers", place) for place in range(count + 2))
-    stream = Stream(code, code.slot(f"[{WORDS} x {code.real}]"))
+    stream = Stream(code, code.slot(f"[{STATE} x {code.real}]"))
     stream.seed(Reals(code, seeds)[0])
-    function = getattr(elementary, name, None) or getattr(Variates(stream), name)
+    function = getattr(elementary, name, None) or getattr(counts, name, None) or getattr(Variates(stream), name)
     with code.loop(0, Int(code, code.read("i64", size))) as row:
         Reals(code, arrays[0])[row] = function(*(Reals(code, each)[row] for each in arrays))
     return machine.compiled(str(module))
@@ -54,15 +57,15 @@ def assert_follows(draws, exact):
         )
 
 
-@pytest.mark.parametrize("trials", [1, 2, 17, 81, 1000, 10**6, 10**9])
-@pytest.mark.parametrize("chance", [1e-12, 1e-9, 3.9e-8, 4.1e-5, 0.039, 0.3, 0.5, 0.77, 1 - 1e-8, 1])
+@pytest.mark.parametrize("trials", [1, 2, 17, 31, 1000, 10**6, 10**9])
+@pytest.mark.parametrize("chance", [1e-12, 1e-9, 1.4e-8, 1.6e-5, 0.039, 0.3, 0.5, 0.77, 1 - 1e-8, 1])
 def test_binomial(trials, chance):
     draws = natively("binomial", trials, chance)
     assert (draws % 1 == 0).all() and draws.min() >= 0 and draws.max() <= trials
     assert_follows(draws, stats.binom(trials, chance))
 
 
-@pytest.mark.parametrize("mean", [1e-12, 1e-3, 0.7, 12, 39.9, 40, 300, 1e6, 1e9])
+@pytest.mark.parametrize("mean", [1e-12, 1e-3, 0.7, 12, 14.9, 15, 300, 1e6, 1e9])
 def test_poisson(mean):
     assert_follows(natively("poisson", mean), stats.poisson(mean))
 
@@ -106,3 +109,19 @@ def test_lanes_that_take_unlike_ways_do_not_disturb_each_other():
 )
 def test_a_function_is_numpys_to_within_rounding(name, values):
     np.testing.assert_allclose(natively(name, values, count=1600), getattr(np, name)(values), rtol=2e-15)
+
+
+@pytest.mark.parametrize("mean", [15, 15.5, 22, 60, 900, 1e5])
+@pytest.mark.parametrize("p", [1e-7, 0.03, 0.25, 0.5])
+def test_a_large_count_steps_up_just_where_the_distribution_does(mean, p):
+    """On either side of each step, out to chances of 1e-9. SciPy's sums are too rough for that."""
+    trials, odds = int(np.ceil(mean / p)), Decimal(p) / (1 - Decimal(p))
+    ratios = ((trials - count) * odds / (count + 1) for count in range(int(mean + 7 * mean**0.5)))
+    below = np.cumsum(list(itertools.accumulate(ratios, operator.mul, initial=(1 - Decimal(p)) ** trials)))
+    below, above = below.astype(float), (1 - below).astype(float)
+    steps = np.flatnonzero(np.minimum(below, above) > 1e-9)
+    steps = steps[np.linspace(0, len(steps) - 1, 800).astype(int)]
+    at = np.where(steps < mean, stats.norm.ppf(below[steps]), stats.norm.isf(above[steps]))
+    beside = 1e-9 + 1e-12 / stats.norm.pdf(at)
+    for side, expected in ((-1, steps), (1, steps + 1)):
+        np.testing.assert_array_equal(natively("large_count", at + side * beside, trials, p, count=800), expected)

@@ -1,6 +1,6 @@
 """Writing LLVM IR as text, which is several times quicker than building it from objects."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -75,6 +75,7 @@ class Module:
         """
         self.lanes, self.pack, self.inline, self.in_step = lanes, pack, inline, in_step
         self.declarations: dict[str, None] = {}
+        self.own_operations: Mapping[str, Callable[..., str]] = {}  # that take the place of LLVM's
         self.functions: list[Function] = []
         # Numbers and positions stay out of the code, so that models which differ only in them share it.
         self.literals = Table(np.float64)

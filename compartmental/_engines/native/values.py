@@ -30,6 +30,8 @@ def added(code: Function, parts: Iterable[str | None]) -> str:
 
 
 def operate(code: Function, operation: str, x: str, *rest: str) -> str:
+    if operation in code.module.own_operations:
+        return code.module.own_operations[operation](code, x, *rest)
     zero, one = code.constant(0), code.constant(1)
     match operation:
         case "reciprocal_or_zero":

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from compartmental._engines.native.code import Function, Int
-from compartmental._engines.native.reals import Real
+from compartmental._engines.native.reals import Flags, Real, Variable
 
 _MANTISSA = 52
 _WHOLE = 1.5 * 2.0**_MANTISSA  # adding it rounds to a whole number, which is then in the lowest bits
@@ -138,3 +138,32 @@ def expm1(x: Real) -> Real:
 def sin(x: Real) -> Real:
     """Within a right angle of 0."""
     return x * polynomial(x * x, [(-1) ** term / math.factorial(2 * term + 1) for term in range(11)])
+
+
+def _with_care(name: str, quick: Callable[..., tuple[Real, Flags]]) -> Callable[..., str]:
+    """An operation of a program. `quick` gives its value, and the lanes in which that holds; LLVM does any others."""
+
+    def operate(code: Function, *operands: str) -> str:
+        value, holds = quick(*(Real.named(code, each) for each in operands))
+        result = Variable(code, value)
+        with code.when((~holds).any()):
+            result.set(Real.named(code, code.intrinsic(name, *operands)), where=~holds)
+        return result.value.name
+
+    return operate
+
+
+def _is_ordinary(x: Real) -> Flags:
+    return (x > 1e-300) & (x < 1e300)
+
+
+def _power(base: Real, exponent: Real) -> tuple[Real, Flags]:
+    logarithm, is_zero = log(base) * exponent, ~base.differs_from(0.0) & (exponent > 0)
+    return is_zero.pick(0.0, exp(logarithm)), is_zero | (_is_ordinary(base) & (abs(logarithm) < 700))
+
+
+IN_LANES = {
+    "exp": _with_care("exp", lambda x: (exp(x), abs(x) < 700)),
+    "log": _with_care("log", lambda x: (log(x), _is_ordinary(x))),
+    "power": _with_care("pow", _power),
+}

@@ -12,8 +12,8 @@ from compartmental._engines.native.block import Block, Loop
 from compartmental._engines.native.code import Function, Int, Module
 from compartmental._engines.native.reals import Flags, Real, Reals
 from compartmental._stochastic.native.chain import CLOCK, Chain, Fault
-from compartmental._stochastic.native.elementary import in_every_lane
-from compartmental._stochastic.native.streams import WORDS, Stream
+from compartmental._stochastic.native.elementary import IN_LANES, in_every_lane
+from compartmental._stochastic.native.streams import STATE, Stream
 from compartmental._stochastic.native.variates import Variates
 
 PROGRAMS = ("step", "event", "sample")
@@ -49,6 +49,7 @@ class Runs:
         self.chain, programs = chain, [chain.moves, *filter(None, [chain.events])]
         temporaries = max(chain.sample.program.temporaries, *(each.staged.program.temporaries for each in programs))
         _write_transposers(module)
+        module.own_operations = IN_LANES if module.lanes > 1 else {}
         system: Any = chain
         self.block = Block(module, system, loop, temporaries)
         self.code = code = self.block.code
@@ -59,7 +60,7 @@ class Runs:
         self.held[self.one] = 1.0
         self.memory = self.held.after(chain.moves.size)
         self.read("states", self.held, chain.size, stride=chain.size)
-        stream, numbers = Stream(code, self.zeros(WORDS).pointer), self.zeros(1)
+        stream, numbers = Stream(code, self.zeros(STATE).pointer), self.zeros(1)
         with code.loop(0, module.lanes) as lane:
             code.write("double", numbers.pointer, lane, code.emit(f"sitofp i64 {lane + Int(code, '%first')} to double"))
         stream.seed(self.number("key", 0), self.number("key", 1), numbers[0])
