@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from compartmental._base.period import Period
 from compartmental._engines.native import machine
 from compartmental._observation.targets import Target
+from compartmental._run.job import Job
 
 
 class Filterable:
@@ -47,6 +49,14 @@ class Estimator(Filterable):
         raise NotImplementedError
 
     def log_likelihood(self, parameters: Mapping[str, Any] | None = None, *, seed: int | None = None) -> jax.Array:
+        raise NotImplementedError
+
+    def _job(self) -> Job | None:
+        """The run that it follows, if that is a model's."""
+        raise NotImplementedError
+
+    def _one_run(self, values: Mapping[str, Any], period: Period, is_given_data: bool, *seeds: int) -> dict[str, Any]:
+        """Each output over a period that starts with the filter's own. It is NaN if the run fails."""
         raise NotImplementedError
 
     def _perturbed(self, swarm: "Swarm", seed: Any) -> tuple[jax.Array, jax.Array]:

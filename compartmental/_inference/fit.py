@@ -249,7 +249,7 @@ class Fit(Fitted):
 
     def posterior_predictive(self, draws: int = 500, *, seed: int = 0) -> Predictive:
         """Data that the fitted model could have produced, beside the data observed."""
-        return predict(posterior_of(self._own_problem()).model, self.draws(draws), seed)
+        return predict(posterior_of(self._own_problem()).predictor(), self.draws(draws), seed)
 
     def forecast(
         self, *, end: TimeLike, draws: int = 1000, seed: int = 0, settings: Mapping[str, Mapping] | None = None

@@ -13,15 +13,13 @@ from compartmental._base.errors import FailedRunsWarning, FitWarning, InputError
 from compartmental._inference import scores
 from compartmental._inference.future import later_index, longer_job
 from compartmental._inference.hub import hub_table, last_days
-from compartmental._inference.observed_model import ObservedModel
-from compartmental._inference.predictive import Predictive, chosen, predict, with_targets
+from compartmental._inference.predictive import Predictive, Predictor, chosen, predict, with_targets
 from compartmental._inference.problem import Problem, posterior_of
 from compartmental._inference.rows import rows_within, summed, with_strata
 from compartmental._inference.walk import StepPrior
 from compartmental._observation.binding import moments_of
 from compartmental._observation.observed import Observed, as_series, periods_in
 from compartmental._observation.targets import Target
-from compartmental._run.simulator import Simulator
 from compartmental.tables import write_csv
 
 if TYPE_CHECKING:
@@ -195,12 +193,12 @@ def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def forecast(
     problem: Problem, draws: Mapping[str, np.ndarray], end: TimeLike, seed: int, settings: Mapping[str, Mapping]
 ) -> Forecast:
-    fitted = with_targets(posterior_of(problem).model, "A forecast")
+    fitted = with_targets(posterior_of(problem).predictor(), "A forecast")
     chosen(settings, fitted.bindings)
     targets = _later_targets(fitted, {name: values[0] for name, values in draws.items()}, end, settings)
     job = longer_job(fitted.job, targets)
     job.warn_of_doubts()
-    model = ObservedModel(Simulator(job), targets, (), {}, problem.prior_draws)
+    model = fitted.with_targets(job, targets)
     past, later = predict(fitted, draws, seed), predict(model, draws, seed + 1)
     if later.rejected:
         warn(
@@ -213,7 +211,7 @@ def forecast(
 
 
 def _later_targets(
-    fitted: ObservedModel, example: Mapping[str, Any], end: TimeLike, settings: Mapping[str, Mapping]
+    fitted: Predictor, example: Mapping[str, Any], end: TimeLike, settings: Mapping[str, Mapping]
 ) -> list[Target]:
     targets, doubts = [], []
     for name, binding in fitted.bindings.items():
@@ -232,7 +230,7 @@ def _later_targets(
     return targets
 
 
-def _warn_of_ended_walks(problem: Problem, model: ObservedModel, targets: list[Target]) -> None:
+def _warn_of_ended_walks(problem: Problem, model: Predictor, targets: list[Target]) -> None:
     calendar = model.job.period.calendar
     end = max(map(calendar.time_of, moments_of(targets)))
     for prior in posterior_of(problem).priors.given.values():

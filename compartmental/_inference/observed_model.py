@@ -79,7 +79,10 @@ class ObservedModel:
         own = {name: value for name, value in values.items() if name in self.simulator.parameters}
         return self._pick(*solve_for_likelihood(self.simulator, own))
 
-    def expected_in_draws(self, draws: Values) -> Expected:
+    def with_targets(self, job: Job, targets: Sequence[Target]) -> "ObservedModel":
+        return ObservedModel(Simulator(job), targets, (), {}, lambda count: {})
+
+    def expected_in_draws(self, draws: Values, seed: int = 0) -> Expected:
         result = run_batch(replace(self.job, outputs=self._outputs), _own_draws(self.job, draws), quiet=True)
         outputs = dict(arrays_of(result))
         return jax.tree.map(np.asarray, compiled_roughly(jax.vmap(self._pick))(outputs, result.status))

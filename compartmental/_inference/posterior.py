@@ -15,6 +15,7 @@ from compartmental._base.compiling import compiled, compiled_roughly
 from compartmental._base.errors import InputError
 from compartmental._inference.chance import Estimator, fresh, in_threads
 from compartmental._inference.coordinates import Anchors, Coordinates
+from compartmental._inference.filtered_model import FilteredModel
 from compartmental._inference.hierarchy import Anchor
 from compartmental._inference.observed_model import Expected, ObservedModel
 from compartmental._inference.priors import Priors, Values, in_batches
@@ -68,6 +69,13 @@ class Posterior:
             return self._estimator
         owner = getattr(self._log_likelihood, "__self__", None)
         return owner if isinstance(owner, Estimator) and self.model is None and self._estimator is None else None
+
+    def predictor(self, is_given_data: bool = True) -> ObservedModel | FilteredModel | None:
+        """What predictive checks run."""
+        estimator = self.lone_estimator
+        if estimator is None or (job := estimator._job()) is None:
+            return self.model
+        return FilteredModel(estimator, job, estimator._targets, is_given_data)
 
     def likelihood_terms(self, values: Values) -> tuple[dict[str, jax.Array], Expected]:
         expected, terms = Expected({}, jnp.zeros(()), jnp.array(True)), {}

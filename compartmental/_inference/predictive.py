@@ -2,17 +2,20 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from compartmental._base.errors import InputError, suggest
+from compartmental._inference.filtered_model import FilteredModel
 from compartmental._inference.labels import Labels, labels_of
 from compartmental._inference.observed_model import ObservedModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Predictor: TypeAlias = ObservedModel | FilteredModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,15 +68,15 @@ def chosen(names: Iterable[str], targets: Iterable[str]) -> list[str]:
     return list(names) or known
 
 
-def with_targets(model: ObservedModel | None, purpose: str) -> ObservedModel:
+def with_targets(model: Predictor | None, purpose: str) -> Predictor:
     if model is None or not model.bindings:
         raise InputError(f"{purpose} needs targets, and this problem has only a log likelihood.")
     return model
 
 
-def predict(given: ObservedModel | None, draws: Mapping[str, np.ndarray], seed: int) -> Predictive:
+def predict(given: Predictor | None, draws: Mapping[str, np.ndarray], seed: int) -> Predictive:
     model = with_targets(given, "A predictive check")
-    expected = model.expected_in_draws(draws)
+    expected = model.expected_in_draws(draws, seed)
     usable = expected.solved & (expected.excess == 0)
     if not usable.any():
         raise InputError(f"All {len(usable)} draws failed to solve or broke a limit. Check the priors.")

@@ -121,7 +121,7 @@ class Problem:
 
     def prior_predictive(self, draws: int = 500, *, seed: int = 0) -> Predictive:
         """Data that the priors expect, beside the data observed."""
-        return predict(self._posterior.model, self.prior_draws(draws, seed=seed), seed)
+        return predict(self._posterior.predictor(is_given_data=False), self.prior_draws(draws, seed=seed), seed)
 
     def __repr__(self) -> str:
         return f"Problem(parameters={self.parameters}, targets={list(self.targets)})"

@@ -176,7 +176,6 @@ class NoisyModel(Process):
         return self._whole.inputs if self._whole else self._lowered.staged.inputs
 
     def _job(self, period: Period) -> Job:
-        """The same run without noise."""
         solver = self._solver
         if not self._is_step_named:
             quickest = self._timing(period).of_every_run.longest_step

@@ -11,12 +11,24 @@ from jax.scipy.special import logsumexp
 
 from compartmental._base.errors import InputError
 from compartmental._base.limits import MOST_VALUES, check_size
+from compartmental._base.period import Period
 from compartmental._inference import chance
 from compartmental._observation.table import Row, has_variance
 from compartmental._observation.targets import CustomTarget, Target
+from compartmental._run.job import Job
 from compartmental.filters._ensemble import Cloud, CloudFilter, resample
 from compartmental.filters._filter import FEWEST_PARTICLES, Chances, Innovation, Pass, Update
-from compartmental.filters._process import ByRun, Interval, Process, Values, for_each, generator, interval_before
+from compartmental.filters._process import (
+    ByRun,
+    Interval,
+    Process,
+    Values,
+    draw_keys,
+    for_each,
+    generator,
+    interval_before,
+    unless_finite,
+)
 
 
 class _Unstated(int):
@@ -40,6 +52,7 @@ class ParticleFilter(CloudFilter, chance.Estimator):
     def __init__(self, process: Process, targets: Sequence[Target], *, particles: int = _USUAL, seed: int = 0) -> None:
         super().__init__(process, targets, "particles", particles, seed)
         self._has_own_count = particles is not _USUAL
+        self._rest = functools.lru_cache(maxsize=2)(self._rest_of)
 
     def log_likelihood(self, parameters: Mapping[str, Any] | None = None, *, seed: int | None = None) -> jax.Array:
         """An estimate, from this `seed` or the filter's own, as a JAX function. It is NaN where a run fails."""
@@ -138,10 +151,37 @@ class ParticleFilter(CloudFilter, chance.Estimator):
             def describe(belief: Cloud, time: jax.Array) -> tuple[jax.Array, jax.Array]:
                 return self._process._outputs_of_all(belief.states, time, given.values), belief.parents
 
-            last, (_, status, described) = self._follow(given, describe)
-            return last, status, *described
+            last, (updates, status, described) = self._follow(given, describe)
+            return last, unless_finite(status, updates.log_density), *described
 
         return jax.jit(history)
+
+    def _job(self) -> Job | None:
+        return self._given._job(self._period)
+
+    def _one_run(self, values: Mapping[str, Any], period: Period, is_given_data: bool, *seeds: int) -> dict[str, Any]:
+        process, values, rng = self._given, self._read(values), generator(seeds[0], "run", *seeds[1:])
+        if is_given_data:
+            last, status, outputs, parents = jax.tree.map(
+                np.asarray, self._history(self._pass(values, self._chances(*seeds)))
+            )
+            lineage = trace_back(parents, rng.choice(len(last.states), 1, p=_normalised(last.log_weights)))
+            run, state = outputs[np.arange(len(lineage)), lineage[:, 0]], last.states[lineage[-1], : process._size]
+        else:
+            state = process._first_of_all(rng.standard_normal((1, process._first_draws)), values)
+            run, status = np.asarray(process._outputs_of_all(state, jnp.asarray(period.start), values)), np.zeros(1)
+        if len(run) < len(period.times):
+            rest, intervals = self._rest(period, len(run) - 1)
+            outputs, *_, later = process._rolled(state, rest.times, intervals, values, draw_keys(rng, len(rest.times)))
+            run, status = np.vstack([run, outputs[1:, 0]]), np.append(status, later)
+        run = np.where(status.any(), np.nan, run)
+        return {name: run[:, places] for name, places in process._labels.spans.items()}
+
+    def _rest_of(self, period: Period, first: int) -> tuple[Period, Interval]:
+        """From one of its output times on."""
+        ends = period.times if period.dates is None else period.dates
+        rest = self._given._period(ends[first], ends[-1])
+        return rest, self._given._intervals(rest)
 
     def _perturbed(self, swarm: chance.Swarm, seed: Any) -> tuple[jax.Array, jax.Array]:
         """A pass of iterated filtering, after Ionides, Nguyen, Atchadé, Stoev and King (2015)."""
@@ -187,6 +227,11 @@ def trace_back(parents: np.ndarray, last: np.ndarray) -> np.ndarray:
     for own in parents[:0:-1]:
         lineage.append(own[lineage[-1]])
     return np.array(lineage[::-1])
+
+
+def _normalised(log_weights: np.ndarray) -> np.ndarray:
+    weights = np.nan_to_num(np.exp(log_weights), nan=1.0)
+    return weights / weights.sum()
 
 
 def _effective_size(log_weights: jax.Array) -> jax.Array:

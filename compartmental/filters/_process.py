@@ -16,6 +16,7 @@ from compartmental._base.errors import SolveError
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._base.period import Period
 from compartmental._inference.chance import Filterable
+from compartmental._run.job import Job
 from compartmental._run.parameters import Declared, read_parameters
 from compartmental._run.status import Status
 from compartmental.filters._estimate import Estimate, Summary
@@ -84,6 +85,10 @@ class Process(Filterable):
         if self._last is None or self._last[0] != key:
             self._last = key, own
         return self._last[1]
+
+    def _job(self, period: Period) -> Job | None:
+        """The same run without noise, if it is a model's."""
+        return None
 
     def _only_at_start(self) -> set[str]:
         """The parameters that act only on the first state."""

@@ -1,3 +1,6 @@
+import itertools
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
@@ -5,9 +8,14 @@ from scipy import stats
 
 import compartmental as cm
 from compartmental import Compartment, Transition
+from compartmental._model import compiler_of
+from compartmental._run.job import plan
+from compartmental._stochastic.native.engine import engine_for
+from compartmental._stochastic.native.influences import Influences
 from tests.random_models import END, recipes
 
 BOTH = pytest.mark.parametrize("solver", [cm.Gillespie(), cm.TauLeap(0.02)], ids=["exact", "leap"])
+ENGINES = pytest.mark.parametrize("engine", ["native", "jax"])
 COARSE = pytest.mark.filterwarnings("ignore:TauLeap.*is coarse")
 # Models are shared between tests, and told apart by parameters, because each new one must be compiled.
 SIR = cm.Model(
@@ -111,8 +119,11 @@ CHANGING = cm.Model(
 
 
 @BOTH
-def test_rates_that_change_between_events_give_the_right_distributions(solver):
-    result = cm.run_stochastic(CHANGING, {"start": np.linspace(0.1, 0.9, 1000)}, end=3, solver=solver, seed=1)
+@ENGINES
+def test_rates_that_change_between_events_give_the_right_distributions(solver, engine):
+    result = cm.run_stochastic(
+        CHANGING, {"start": np.linspace(0.1, 0.9, 1000)}, end=3, solver=solver, seed=1, engine=engine
+    )
     t = result.times
     assert_mean(result["wave"], 4 * (t + (1 - np.cos(3 * t)) / 3))
     assert_mean(result["timed"], 4 * (t**2 / 2 - t * np.cos(3 * t) / 3 + np.sin(3 * t) / 9))
@@ -160,13 +171,13 @@ def assert_whole_people_are_conserved(result, counts):
 
 
 @pytest.mark.parametrize("instants", [False, True])
-@settings(max_examples=3)
+@settings(max_examples=5)
 @given(data=strategies.data())
 @COARSE
 def test_any_model_conserves_whole_people_exactly(instants, data):
     recipe = data.draw(recipes(instants=instants))
     model, counts = with_flow_counts(recipe.model)
-    for solver in (cm.Gillespie(), cm.TauLeap(0.5)):
+    for solver in (cm.Gillespie(), cm.TauLeap(0.5), cm.EulerMultinomial(0.5)):
         result = cm.run_stochastic(model, recipe.parameters, end=END, solver=solver, draws=3, seed=1)
         assert_whole_people_are_conserved(result, counts)
 
@@ -190,11 +201,12 @@ EVERY_KIND, EVERY_COUNT = with_flow_counts(
 
 
 @BOTH
+@ENGINES
 @COARSE
-def test_every_kind_of_flow_moves_whole_people_at_its_rate(solver):
+def test_every_kind_of_flow_moves_whole_people_at_its_rate(solver, engine):
     by_place = {name: cm.flow(name).by("place") for name in ("death", "replacement")}
     model = EVERY_KIND.observe(**{f"{name} by place": value for name, value in by_place.items()})
-    result = cm.run_stochastic(model, end=6, solver=solver, draws=300, seed=1)
+    result = cm.run_stochastic(model, end=6, solver=solver, draws=300, seed=1, engine=engine)
     assert_whole_people_are_conserved(result, EVERY_COUNT)
     assert (result["death by place"] == result["replacement by place"]).all()
     assert (result["S"].sum(["age", "place"])[:, -1] == 0).any()
@@ -212,6 +224,9 @@ def test_every_kind_of_flow_moves_whole_people_at_its_rate(solver):
     ("options", "message"),
     [
         ({"solver": cm.RK4()}, "Gillespie"),
+        ({"engine": "naive"}, "Did you mean 'native'"),
+        ({"solver": cm.EulerMultinomial(1, noise={"recovry": 1})}, "Did you mean 'recovery'"),
+        ({"solver": cm.EulerMultinomial(1, noise={"recovery": cm.Parameter("sd", default=-1)})}, "noise of 'recovery'"),
         ({"draws": 0}, "draws must be a whole number"),
         ({"seed": None}, "seed must be a whole number"),
         ({"parameters": {"S0": [1, 2], "I0": 1}, "draws": 3}, "have 2 draws"),
@@ -223,3 +238,82 @@ def test_every_kind_of_flow_moves_whole_people_at_its_rate(solver):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(cm.ModelError, match=message):
         cm.run_stochastic(SIR, **{"parameters": {"S0": 1, "I0": 1}, "end": 1, "seed": 1, **options})
+
+
+@ENGINES
+def test_an_euler_multinomial_step_has_pomps_chances_and_gamma_noise(engine):
+    """The chance of staying through a step is the Laplace transform of the noise."""
+    solver = cm.EulerMultinomial(0.5, noise={"recovery": cm.Parameter("sd")})
+    values = {"S0": 0, "I0": 1e6, "gamma": 2, "mu": 0.6, "sd": np.repeat([0, 0.4], 4000)}
+    ill, dead = (
+        cm.run_stochastic(SIR, values, end=0.5, every=0.5, solver=solver, engine=engine)[name][:, 1] / 1e6
+        for name in ("I", "deaths")
+    )
+    assert_mean(ill[:4000], np.exp(-1.3))
+    assert_mean(dead[:4000], -np.expm1(-1.3) * 0.6 / 2.6)
+    for power in (1, 2):
+        assert_mean(ill[4000:] ** power, np.exp(-0.3 * power) * (1 + 2 * power * 0.4**2) ** (-0.5 / 0.4**2))
+
+
+def test_each_stratum_has_its_own_noise_and_a_split_shares_it():
+    model = cm.Model([Compartment("A", initial=2e8), Compartment("B")], [Transition("go", "A", "B", 0.01)])
+    model = model.stratify(cm.Stratification("place", {"a": 0.5, "b": 0.5}))
+    model = model.stratify(cm.Stratification("kind", {"x": 0.5, "y": 0.5}, compartments="B"))
+    solver = cm.EulerMultinomial(1, noise={"go": cm.per_stratum(place={"a": 0.1, "b": 0.3})})
+    moved = cm.run_stochastic(model, end=1, solver=solver, draws=2000)["B"].values[:, 1].reshape(-1, 4)
+    assert moved.std(axis=0) / moved.mean(axis=0) == pytest.approx([0.1, 0.1, 0.3, 0.3], rel=0.08)
+    assert np.corrcoef(moved.T) == pytest.approx(np.kron(np.eye(2), np.ones((2, 2))), abs=0.1)
+
+
+@pytest.mark.parametrize("solver", [cm.Gillespie(), cm.EulerMultinomial(0.01)], ids=repr)
+def test_the_number_of_threads_changes_nothing(solver, monkeypatch):
+    runs = []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("COMPARTMENTAL_THREADS", threads)
+        runs.append(cm.run_stochastic(SIR, {"S0": 900, "I0": 100}, end=10, solver=solver, draws=100, seed=1)["I"])
+    assert runs[0].equals(runs[1])
+
+
+def test_a_function_of_the_state_runs_on_jax():
+    model = cm.Model([Compartment("A", initial=50)], [cm.Death("death", rate=cm.apply(jnp.sign, cm.compartment("A")))])
+    result = cm.run_stochastic(model, end=1, draws=500)
+    assert result.engine == "jax"
+    assert_mean(result["A"][:, 1], 50 / np.e)
+
+
+def ring(count):
+    """Places that infect their neighbours. One rate has a square, one is undefined when empty, and one jumps."""
+    contacts = 0.6 * np.eye(count) + 0.08 * sum(np.roll(np.eye(count), way, 0) for way in (-2, -1, 1, 2, 3))
+    ill = cm.compartment("I").by("place")
+    model = cm.Model(
+        [Compartment("S", initial=8 * count), Compartment("I", initial=count, infectiousness=1), Compartment("R")],
+        [
+            cm.Infection("infection", "S", "I", cm.piecewise([1.5], [2.0, 0.7])),
+            Transition("recovery", "I", "R", 0.3 + 0.02 * ill * ill),
+            Transition("treatment", "I", "R", 0.2 / ill),
+            cm.Importation("arrival", "S", 0.1 * count),
+            cm.Event("campaign", "S", "R", share=0.3, at=1),
+        ],
+    )
+    places = cm.Stratification("place", dict.fromkeys(map(str, range(count)), 1 / count), mixing=cm.Mixing(contacts))
+    return model.stratify(places).observe(cases=cm.flow("infection").weighted(1 + ill), ill=cm.compartment("I"))
+
+
+def test_following_only_what_a_move_changes_gives_the_runs_of_the_direct_method(monkeypatch):
+    found = []
+    for is_sparse in (True, False):
+        monkeypatch.setattr(Influences, "are_few", lambda *_, answer=is_sparse: found.append(answer) or answer)
+        found.append(cm.run_stochastic(ring(30), end=4, draws=1500, outputs=["cases", "ill"]).to_xarray())
+    _, sparse, _, direct = found
+    for name, time in itertools.product(("cases", "ill"), (1, 2, 4)):
+        assert stats.ks_2samp(sparse[name][:, time], direct[name][:, time]).pvalue > 1e-3
+
+
+def test_a_large_model_follows_only_what_a_move_changes_and_still_finds_a_bad_rate():
+    model = ring(200).add(
+        cm.Death("late", "R", rate=cm.where(cm.time > 0.5, cm.Parameter("x") + 0 * cm.population(), 0))
+    )
+    job = plan(compiler_of(model), end=1)
+    assert engine_for(job.system, cm.Gillespie())._influences is not None
+    with pytest.raises(cm.SolveError, match=r"flow 'late' .* is -2 at t = 0.5"):
+        cm.run_stochastic(model, {"x": -2}, end=1)
