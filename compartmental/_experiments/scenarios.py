@@ -55,7 +55,7 @@ def run_scenarios(
     planned = Scenarios(scenarios, parameters, {**options, "times": times, "after": after}, in_common=True)
     is_fit = isinstance(parameters, Fitted)
     if not planned.is_stochastic and (seed is not None or (draws is not None and not is_fit)):
-        raise ModelError("`draws` and `seed` are for a stochastic solver: give solver=Gillespie() or TauLeap(step).")
+        raise ModelError("`draws` and `seed` are for a stochastic solver: give one, such as solver=Gillespie().")
     shared = planned.shared_values(draws)
     count = planned.count_draws(shared, draws)
     if count is not None:

@@ -39,13 +39,14 @@ def run_stochastic(
 
     Args:
         parameters: One set of values, a set for each draw along a leading axis, or a `Fit`.
-        solver: `Gillespie()`, the default, `TauLeap(step)` or `EulerMultinomial(step)`.
+        solver: `Gillespie()`, `TauLeap(step)` or `EulerMultinomial(step)`. Default: the first, or that of a fit in
+            whole people.
         draws: The number of runs. Default: one for each set of values.
         seed: The same call with the same seed gives the same runs, with or without a dask `client`.
         after: One run for all the draws to carry on from, or a batch with a draw for each.
         engine: "auto", "native" or "jax". Each has its own random numbers.
     """
-    compiler, solver = compiler_of(model), solver or Gillespie()
+    compiler, solver = compiler_of(model), solver or _usual_solver(parameters)
     if not isinstance(solver, Stochastic):
         raise ModelError(
             f"a stochastic solver is Gillespie(), TauLeap(step) or EulerMultinomial(step), not {solver!r}."
@@ -65,3 +66,10 @@ def run_stochastic(
     if draws is None and not has_draws(job.compiler.parameters, parameters):
         draws = job.earlier_draws or 1
     return run_batch(job, job.read_draws(parameters, draws), client=client, seed=seed)
+
+
+def _usual_solver(parameters: object) -> Stochastic:
+    fitted = (parameters.run_options or {}).get("solver") if isinstance(parameters, Fitted) else None
+    if isinstance(fitted, str):
+        raise ModelError(f"the fit was made with {fitted}. Give that solver, or load the fit with its `problem`.")
+    return fitted if isinstance(fitted, Stochastic) else Gillespie()

@@ -35,7 +35,6 @@ _SAMPLERS: dict[str, tuple[Any, Any]] = {
     "adaptive-metropolis": (AdaptiveMetropolis(), AdaptiveMetropolis(iterations=15_000)),
     "nuts": (NUTS(), NUTS(searches=16, warm_up=300, most_draws=2000)),
 }
-_PREDICTIVE_DRAWS = 256
 
 
 def calibrate(
@@ -153,7 +152,7 @@ def _run(
 
 def _judge(problem: Problem, sampled: Sampled, state: State, settings: dict[str, Any], standard: Mixing) -> Fit:
     chains, draws, _ = sampled.values.shape
-    priors, model = posterior_of(problem).priors, posterior_of(problem).model
+    priors, model = posterior_of(problem).priors, posterior_of(problem).predictor()
     prior_draws = problem.prior_draws()
     fit = Fit(
         posterior=by_chain_and_draw(unflatten(sampled.values, problem.parameters), chains, draws),
@@ -174,7 +173,8 @@ def _judge(problem: Problem, sampled: Sampled, state: State, settings: dict[str,
     if not fit.converged:
         fit = replace(fit, advice=advice_on(sampled, prior_draws, priors, settings["sampler"]))
     if model is not None:
-        fit = replace(fit, model_warnings=tuple(doubts_about_model(model, fit.draws(), fit.draws(_PREDICTIVE_DRAWS))))
+        checked = fit.draws(model.usual_draws)
+        fit = replace(fit, model_warnings=tuple(doubts_about_model(model, fit.draws(), checked)))
     return fit
 
 

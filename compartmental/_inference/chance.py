@@ -56,7 +56,7 @@ class Estimator(Filterable):
         raise NotImplementedError
 
     def _one_run(self, values: Mapping[str, Any], period: Period, is_given_data: bool, *seeds: int) -> dict[str, Any]:
-        """Each output over a period that starts with the filter's own. It is NaN if the run fails."""
+        """Each target's output over a period that starts with the filter's own. It is NaN if the run fails."""
         raise NotImplementedError
 
     def _perturbed(self, swarm: "Swarm", seed: Any) -> tuple[jax.Array, jax.Array]:

@@ -16,6 +16,8 @@ from compartmental._run.saving import adds_up
 class FilteredModel:
     """Each draw has one run. If it `is_given_data`, that is a trajectory of the filter, carried on to the job's end."""
 
+    usual_draws = 64  # for the check that every fit makes
+
     def __init__(self, estimator: Estimator, job: Job, targets: Sequence[Target], is_given_data: bool) -> None:
         self._estimator, self.job, self._is_given_data = estimator, job, is_given_data
         axes, outputs = axes_of(job.system), job.system.outputs
@@ -25,6 +27,10 @@ class FilteredModel:
 
     def with_targets(self, job: Job, targets: Sequence[Target]) -> "FilteredModel":
         return FilteredModel(self._estimator, job, targets, self._is_given_data)
+
+    def warnings(self, posterior: Mapping[str, np.ndarray]) -> tuple[str, ...]:
+        """None: the step of whole people is part of their model, and what it cannot give has no likelihood."""
+        return ()
 
     def expected_in_draws(self, draws: Mapping[str, np.ndarray], seed: int = 0) -> Expected:
         def one(row: int) -> dict[str, np.ndarray]:

@@ -23,7 +23,6 @@ from compartmental._inference.mode import Mode, doubt_about_shares, rival_warnin
 from compartmental._inference.predictive import Predictive, chosen, predict
 from compartmental._inference.problem import Problem, posterior_of
 from compartmental._run.parameters import Fitted
-from compartmental._run.simulator import job_of
 from compartmental._sampling.diagnostics import STANDARD, Mixing, quantile_errors
 
 if TYPE_CHECKING:
@@ -308,6 +307,8 @@ class Fit(Fitted):
             record["run_options"] = run_options_of(problem)
         elif problem is not None:
             _check_same_run(record["run_options"], run_options_of(problem), path)
+            if isinstance((record["run_options"] or {}).get("solver"), str):
+                record["run_options"]["solver"] = run_options_of(problem)["solver"]
         draws, statistics, derived = groups.pop("posterior"), groups.pop("sample_stats"), record.pop("derived", [])
         return cls(
             posterior=draws[[name for name in draws if name not in derived]],
@@ -380,10 +381,10 @@ def verdict_of(fit: Fit) -> str:
 
 
 def run_options_of(problem: Problem) -> dict[str, Any]:
-    if problem.simulator is None:
+    if (model := posterior_of(problem).predictor()) is None:
         return {}
-    fitted = [name for name in problem.parameters if name in problem.simulator.parameters]
-    return job_of(problem.simulator).options | {"fitted": fitted}
+    fitted = [name for name in problem.parameters if name in model.job.compiler.parameters]
+    return model.job.options | {"fitted": fitted}
 
 
 def _check_same_run(fitted: Mapping[str, Any] | None, given: Mapping[str, Any], path: object) -> None:

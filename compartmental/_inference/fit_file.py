@@ -22,7 +22,9 @@ _SOLVERS = {solver.__name__: solver for solver in (RK4, Euler, Adaptive, Stiff)}
 def write(path: str | os.PathLike[str], groups: Groups, record: dict[str, Any]) -> None:
     record = record | {"modes": [asdict(mode) for mode in record["modes"]]}
     if options := record["run_options"]:
-        record["run_options"] = options | {"solver": [type(options["solver"]).__name__, asdict(options["solver"])]}
+        solver, kind = options["solver"], type(options["solver"]).__name__
+        # A stochastic solver can hold expressions, so it is only described.
+        record["run_options"] = options | {"solver": [kind, asdict(solver)] if kind in _SOLVERS else str(solver)}
     attributes = {"format_version": FORMAT_VERSION, "compartmental_fit": json.dumps(record, default=np.generic.item)}
     tree = xr.DataTree.from_dict(groups | {"posterior": groups["posterior"].assign_attrs(attributes)})
     packed = {"zlib": True, "complevel": 1, "shuffle": True}
@@ -48,7 +50,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Groups, dict[str, Any], int]:
     record = json.loads(groups["posterior"].attrs["compartmental_fit"])
     record["modes"] = tuple(Mode(**mode) for mode in record["modes"])
     record["model_warnings"] = tuple(record["model_warnings"])
-    if options := record.get("run_options"):
+    if (options := record.get("run_options")) and not isinstance(options["solver"], str):
         kind, settings = options["solver"]
         options["solver"] = _SOLVERS[kind](**settings)
     return groups | {"posterior": groups["posterior"].drop_attrs()}, record, version

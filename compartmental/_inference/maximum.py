@@ -27,7 +27,6 @@ from compartmental._sampling.search import Maxima, distinct_maxima, is_searching
 _AS_GOOD = 1.92  # in log likelihood: inside a 95% interval
 _BETTER = 0.01
 _COLLAPSED = 1e-6  # as a share of a usual value under the prior
-_SIMULATIONS = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,9 +162,17 @@ def _by_filtering(problem: Problem, posterior: bool, searches: int, seed: int) -
     doubts, gap = [], np.ptp(found.log_likelihood)
     if gap > _AS_GOOD + 3 * np.linalg.norm(found.error):
         doubts.append(f"The two best searches ended {gap:.1f} apart in log likelihood, so a higher maximum may exist.")
+    doubts += _doubts_about_fit(problem, found.values[0])
     unused = [name for name in problem.parameters if name not in estimator._own_among(found.values[0])]
     heights = {"log_likelihood": float(found.log_likelihood[0]), "log_likelihood_error": float(found.error[0])}
     return _maximum(problem, found.values[0], unused, warnings=doubts, _is_mode=posterior, **heights)
+
+
+def _doubts_about_fit(problem: Problem, values: Mapping[str, np.ndarray]) -> list[str]:
+    if (model := posterior_of(problem).predictor()) is None:
+        return []
+    copies = {name: np.broadcast_to(value, (model.usual_draws, *value.shape)) for name, value in values.items()}
+    return doubts_about_model(model, copies, copies)
 
 
 def _by_gradients(problem: Problem, posterior: bool, searches: int, seed: int) -> Maximum:
@@ -182,9 +189,7 @@ def _by_gradients(problem: Problem, posterior: bool, searches: int, seed: int) -
         doubts = [*_doubts_about_shape(peak), *_doubts_about_search(peak, maxima, state["search_log_densities"])]
     values = unflatten(peak.point.values[0], problem.parameters) | problem.fixed
     doubts += _doubts_about_slope(peak, problem, posterior)
-    if (observed := posterior_of(problem).model) is not None:
-        copies = {name: np.broadcast_to(value, (_SIMULATIONS, *value.shape)) for name, value in values.items()}
-        doubts += doubts_about_model(observed, copies, copies)
+    doubts += _doubts_about_fit(problem, values)
     height = peak.height - float(own_priors.log_density(values)) if posterior else peak.height
     shape = {"unidentified": peak.unidentified, "at_bounds": peak.at_bounds}
     return _maximum(

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from compartmental._inference.observed_model import ObservedModel
-from compartmental._inference.predictive import Predictive, predict
+from compartmental._inference.predictive import Predictive, Predictor, predict
 from compartmental._observation.binding import Binding
 from compartmental._run.job import Job
 from compartmental._run.saving import Measure, measures_of
@@ -18,7 +17,7 @@ _SURPRISE = 12.0  # in log density below the usual: five standard deviations of 
 
 
 def doubts_about_model(
-    model: ObservedModel, all_draws: Mapping[str, np.ndarray], draws: Mapping[str, np.ndarray]
+    model: Predictor, all_draws: Mapping[str, np.ndarray], draws: Mapping[str, np.ndarray]
 ) -> list[str]:
     """The predictive check takes the `draws`."""
     found: list[str | None] = list(model.warnings(all_draws))

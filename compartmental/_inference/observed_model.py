@@ -41,6 +41,8 @@ class Expected(NamedTuple):
 
 
 class ObservedModel:
+    usual_draws = 256  # for the check that every fit makes
+
     def __init__(
         self,
         model: Model | Simulator,

@@ -32,13 +32,14 @@ class Scatter:
     def log_density(self, observed: Array, expected: Array, settings: Mapping[str, Array]) -> jax.Array:
         """One for each observation; or one in all, if the distribution is of them together."""
         distribution = self._around(expected, settings)
+        observed = jnp.asarray(observed)  # numpyro would compare NumPy's array with a traced bound in NumPy
         return jnp.where(distribution.support(observed), distribution.log_prob(observed), -jnp.inf)
 
     def can_give(self, observed: np.ndarray, expected: Array, settings: Mapping[str, Array]) -> np.ndarray:
         """False for each observation that no values of the parameters could produce."""
         support = self._around(expected, settings).support
         with jax.ensure_compile_time_eval():
-            is_inside = support(observed)
+            is_inside = support(jnp.asarray(observed))
         return np.array(True) if isinstance(is_inside, jax.core.Tracer) else np.asarray(is_inside)
 
     def simulate(self, expected: np.ndarray, settings: Mapping[str, Array], rng: np.random.Generator) -> np.ndarray:

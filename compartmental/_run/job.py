@@ -195,7 +195,7 @@ def plan(
     if after is not None:
         job = job.continuing(after)
     if fitted and solver is None:
-        job = replace(job, solver=fitted["solver"], solver_is_fits=True)
+        job = _with_solver_of_fit(job, fitted["solver"])
     if isinstance(parameters, Fitted) and fitted is None and start is None:
         warn(
             "this fit was saved without its start, so the run starts at time 0. Give the `start` that it was "
@@ -204,6 +204,17 @@ def plan(
         )
     job.warn_of_doubts()
     return job.for_parameters(parameters)
+
+
+def _with_solver_of_fit(job: Job, solver: Any) -> Job:
+    if isinstance(solver, Solver):
+        return replace(job, solver=solver, solver_is_fits=True)
+    warn(
+        f"the fit is of whole people, by {solver}, but this run solves the model's equations. Use run_stochastic, or "
+        "name a solver.",
+        ModelWarning,
+    )
+    return job
 
 
 def check_options(options: Mapping[str, Any], allowed: Iterable[str] = OPTIONS) -> Mapping[str, Any]:

@@ -133,23 +133,24 @@ class ParticleFilter(CloudFilter, chance.Estimator):
         ]
 
     def _traced(self, values: Values, count: int, stream: int) -> tuple[np.ndarray, int]:
-        size = len(self._times) * self._count * (self._process._labels.width + 1)
+        width = self._process._labels.width
+        size = len(self._times) * self._count * (width + 1)
         check_size(size, MOST_VALUES, "values of ancestors", "Name the `outputs`, or use fewer particles.")
         # The first pass is the one that `run` made.
         chances = self._chances(self._seed, stream) if stream else self._chances(self._seed)
-        last, status, outputs, parents = self._history(self._pass(values, chances))
+        last, status, outputs, parents = self._history(self._pass(values, chances), np.arange(width))
         self._given._check_status(np.asarray(status), self._times)
         drawn = resample(last.log_weights, count, generator(self._seed, "trace", stream).random())
         lineage = trace_back(np.asarray(parents), np.asarray(drawn))
         return np.take_along_axis(np.asarray(outputs), lineage[..., None], axis=1), len(np.unique(lineage[0]))
 
     @functools.cached_property
-    def _history(self) -> Callable[[Pass], tuple]:
-        """The last belief; and at each time the status, and every particle's outputs and parent."""
+    def _history(self) -> Callable[[Pass, np.ndarray], tuple]:
+        """The last belief; and at each time the status, and every particle's outputs at some places and parent."""
 
-        def history(given: Pass) -> tuple:
+        def history(given: Pass, places: jax.Array) -> tuple:
             def describe(belief: Cloud, time: jax.Array) -> tuple[jax.Array, jax.Array]:
-                return self._process._outputs_of_all(belief.states, time, given.values), belief.parents
+                return self._process._outputs_of_all(belief.states, time, given.values)[:, places], belief.parents
 
             last, (updates, status, described) = self._follow(given, describe)
             return last, unless_finite(status, updates.log_density), *described
@@ -161,21 +162,23 @@ class ParticleFilter(CloudFilter, chance.Estimator):
 
     def _one_run(self, values: Mapping[str, Any], period: Period, is_given_data: bool, *seeds: int) -> dict[str, Any]:
         process, values, rng = self._given, self._read(values), generator(seeds[0], "run", *seeds[1:])
+        spans = {target.output: process._labels.spans[target.output] for target in self._targets}
+        places = np.sort(np.concatenate([each.ravel() for each in spans.values()]))
         if is_given_data:
-            last, status, outputs, parents = jax.tree.map(
-                np.asarray, self._history(self._pass(values, self._chances(*seeds)))
-            )
+            history = self._history(self._pass(values, self._chances(*seeds)), places)
+            last, status, outputs, parents = jax.tree.map(np.asarray, history)
             lineage = trace_back(parents, rng.choice(len(last.states), 1, p=_normalised(last.log_weights)))
             run, state = outputs[np.arange(len(lineage)), lineage[:, 0]], last.states[lineage[-1], : process._size]
         else:
             state = process._first_of_all(rng.standard_normal((1, process._first_draws)), values)
-            run, status = np.asarray(process._outputs_of_all(state, jnp.asarray(period.start), values)), np.zeros(1)
+            first = process._outputs_of_all(state, jnp.asarray(period.start), values)
+            run, status = np.asarray(first)[:, places], np.zeros(1)
         if len(run) < len(period.times):
             rest, intervals = self._rest(period, len(run) - 1)
             outputs, *_, later = process._rolled(state, rest.times, intervals, values, draw_keys(rng, len(rest.times)))
-            run, status = np.vstack([run, outputs[1:, 0]]), np.append(status, later)
+            run, status = np.vstack([run, np.asarray(outputs)[1:, 0, places]]), np.append(status, later)
         run = np.where(status.any(), np.nan, run)
-        return {name: run[:, places] for name, places in process._labels.spans.items()}
+        return {name: run[:, np.searchsorted(places, span)] for name, span in spans.items()}
 
     def _rest_of(self, period: Period, first: int) -> tuple[Period, Interval]:
         """From one of its output times on."""

@@ -124,14 +124,31 @@ def assert_is_exact_posterior(fit):
             assert abs(row[label] - truth.ppf(level)) < 4 * row[f"{label}_error"] + 0.01
 
 
-def test_particle_mcmc_gives_the_exact_posterior_and_chooses_its_particles():
-    fit = cm.calibrate(NOISY, priors=PRIORS, targets=[TARGET], progress=False)
+@pytest.fixture(scope="module")
+def fit():
+    return cm.calibrate(NOISY, priors=PRIORS, targets=[TARGET], progress=False)
+
+
+def test_particle_mcmc_gives_the_exact_posterior_and_chooses_its_particles(fit):
+    assert fit.warnings == []
     assert fit.converged and fit.settings["sampler"] == "particle" and 32 <= fit.settings["particles"] <= 256
     assert_is_exact_posterior(fit)
     check, forecast = fit.posterior_predictive(40), fit.forecast(end=14, draws=40)
     assert (check.expected["cases"].ge(REPORTS.dropna(), axis=0)).all(axis=None)
     assert forecast.expected["cases"].index.tolist() == [11, 12, 13, 14]
     assert (forecast.simulated["cases"] <= forecast.expected["cases"]).all(axis=None)
+
+
+def test_later_runs_take_the_fits_solver_or_say_that_they_do_not(fit, tmp_path):
+    named = cm.run_stochastic(MODEL, fit.draws(20), end=10, solver=cm.EulerMultinomial(STEP))["I"]
+    assert cm.run_stochastic(MODEL, fit, draws=20)["I"].equals(named)
+    with pytest.warns(cm.ModelWarning, match=r"whole people, by EulerMultinomial\(step=0.5\)"):
+        cm.run_scenarios({"only": MODEL}, fit, draws=2)
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(cm.ModelError, match=r"made with EulerMultinomial\(step=0.5\)"):
+        cm.run_stochastic(MODEL, cm.Fit.load(tmp_path / "fit.nc"))
+    again = cm.Fit.load(tmp_path / "fit.nc", problem=fit.problem)
+    assert cm.run_stochastic(MODEL, again, draws=20)["I"].equals(named)
 
 
 def test_a_wrapped_filter_with_few_particles_gets_new_chances_too():
