@@ -28,7 +28,7 @@ def read_series(
     `where={"country": "France"}` picks rows. Nothing is cleaned: two values for one date are an error.
 
     For counts, name the `period` that each covers: "day", "week starting", "week ending", "month", "quarter" or
-    "year". Or give two `date_column`s, of each period's first and last day. A target then takes them as totals.
+    "year". Or give a pair as `date_column`, for each period's first and last day. A target takes them as totals.
     """
     ends = [date_column] if isinstance(date_column, str) else list(date_column)
     if period is not None and period not in _PERIODS:
