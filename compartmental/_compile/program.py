@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from compartmental._base.arrays import Array
 
@@ -90,7 +90,8 @@ class Opaque:
             for equation in jaxpr.eqns:
                 if equation.primitive.name in _JUMPING and equation.invars[0].aval.dtype.kind == "f":
                     return True
-                pending += jaxprs_in_params(equation.params)
+                inner = jax.tree.leaves(list(equation.params.values()))
+                pending += [getattr(each, "jaxpr", each) for each in inner if isinstance(each, Jaxpr | ClosedJaxpr)]
         return False
 
 
