@@ -3,13 +3,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs wheel benchmark
+# For other platforms. `TESTS=tests` runs them all.
+ENGINE_TESTS := tests/core/test_engines.py tests/core/test_adaptive.py
+CORE_TESTS := tests/core
+WINDOWS_TESTS := tests/core
+
+.PHONY: demo test test-oldest test-windows test-arm lint docs wheel benchmark
 
 demo: $(VENV)/has-package
 	$(BIN)/covid-school run --quick --out results/demo
 
 test: $(VENV)/has-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8
+
+test-oldest: .platforms/oldest/ready
+	.platforms/oldest/bin/python -m pytest -n auto --maxprocesses 8 $(or $(TESTS),$(CORE_TESTS))
+
+test-windows: .platforms/windows/ready
+	.platforms/windows/python -m pytest $(or $(TESTS),$(WINDOWS_TESTS))
+
+test-arm: .platforms/arm/ready
+	.platforms/arm/python -m pytest $(or $(TESTS),$(ENGINE_TESTS))
+
+.platforms/%/ready: pyproject.toml .ci/platforms/%
+	PYTHON=$(PYTHON) bash .ci/platforms/$* .platforms/$*
+	touch $@
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

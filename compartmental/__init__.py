@@ -19,6 +19,7 @@ from compartmental._base.errors import (
     suggest,
 )
 from compartmental._base.files import atomic_path
+from compartmental._base.forks import guard_forks
 from compartmental._declare.compartments import Compartment
 from compartmental._declare.delays import Delay, FixedDelay, Gamma, LogNormal
 from compartmental._declare.expressions import Expression, Parameter, apply, time, where
@@ -81,6 +82,7 @@ if TYPE_CHECKING:
     from compartmental._sparse_learning.relevance import SparseFit, learn_relevance
 
 jax.config.update("jax_enable_x64", True)
+guard_forks()
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,7 +1,5 @@
 """Which engine runs a model."""
 
-import jax
-
 from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
 from compartmental._compile.system import System
 from compartmental._engines.control import locates
@@ -28,8 +26,6 @@ def choose_engine(system: System, solver: object, wanted: str) -> tuple[str, str
         if wanted == "native":
             warn(f"the JAX engine runs this in place of the native one, because {obstacle}.", ModelWarning)
         return "jax", obstacle
-    elif wanted == "auto" and jax.default_backend() != "cpu":
-        obstacle = f"JAX is using a {jax.default_backend()}"
     else:
         return "native", "it is the fastest that can run this model" if wanted == "auto" else "it was asked for"
     if wanted == "native":

@@ -1,12 +1,12 @@
 """What `converged` means, and the Monte Carlo error of quantiles, measured by ArviZ."""
 
-import warnings
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+
+from compartmental._base.arviz import import_arviz
 
 _SIGMAS = 3
 
@@ -80,11 +80,4 @@ def effective_size(draws: np.ndarray) -> np.ndarray:
 def _measured(measure: str, draws: np.ndarray, **options: Any) -> np.ndarray:
     data = xr.Dataset({"x": (("chain", "draw", "column"), draws)})
     with np.errstate(all="ignore"):
-        return getattr(_arviz(), measure)(data, **options)["x"].to_numpy()
-
-
-def _arviz() -> ModuleType:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor on import
-        import arviz
-    return arviz
+        return getattr(import_arviz(), measure)(data, **options)["x"].to_numpy()

@@ -1,20 +1,33 @@
 """The ways into a kernel: `launch` shares the blocks of runs among threads, and `handler` lets XLA call that."""
 
-import os
+import functools
 import platform
+import re
+import sys
+from pathlib import Path
+
+import jax
 
 from compartmental._engines.native.block import SIZES
 from compartmental._engines.native.code import Function, Int, Module
 
-MOST_THREADS = 256 if os.name == "posix" else 1
+MOST_THREADS = 256
 ALIGNMENT = 64
 
 _FLUSH_DENORMALS = 0x8040
 
 # From XLA's foreign function interface (xla/ffi/api/c_api.h), in words of 8 bytes.
 _FRAME_EXTENSION, _FRAME_ARGUMENTS, _FRAME_RESULTS, _BUFFER_DATA = 1, 9, 14, 3
+_FRAME_ARGUMENT_COUNT, _FRAME_RESULT_COUNT = 7, 12
 _EXTENSION_TYPE, _EXTENSION_METADATA, _IS_METADATA = 1, 3, 1
 _METADATA_VERSION, _VERSION_BYTES, _VERSION = 1, 24, (0, 3)
+
+WINDOWS_FUNCTIONS = {
+    "CreateThread": "ptr @CreateThread(ptr, i64, ptr, ptr, i32, ptr)",
+    "WaitForSingleObject": "i32 @WaitForSingleObject(i64, i32)",
+    "CloseHandle": "i32 @CloseHandle(i64)",
+}
+_POSIX_FUNCTIONS = ("i32 @pthread_create(ptr, ptr, ptr, ptr)", "i32 @pthread_join(i64, ptr)")
 
 
 def write_entry_points(module: Module, arguments: int, results: int) -> None:
@@ -62,25 +75,38 @@ def _write_launch(module: Module) -> None:
     code.write("ptr", job, 0, "%buffers")
     code.write("i64", job, 1, 0)
     code.write("i64", job, 2, 0)
-    if MOST_THREADS == 1:
-        code.do(f"call ptr @worker(ptr {job})")
-        return
-    module.declarations["declare i32 @pthread_create(ptr, ptr, ptr, ptr)"] = None
-    module.declarations["declare i32 @pthread_join(i64, ptr)"] = None
-    threads, failures = code.slot(f"[{MOST_THREADS} x i64]"), code.slot(f"[{MOST_THREADS} x i32]")
-    count = _size(code, "%buffers", "threads")
-    # If a thread cannot start, the others take its blocks.
+    on_windows = sys.platform == "win32"
+    functions = WINDOWS_FUNCTIONS.values() if on_windows else _POSIX_FUNCTIONS
+    module.declarations.update({f"declare {function}": None for function in functions})
+    threads, count = code.slot(f"[{MOST_THREADS} x i64]"), _size(code, "%buffers", "threads")
+    # A thread that cannot start is 0, and the others take its blocks.
     with code.loop(1, count) as each:
-        thread = code.offset(threads, each, "i64")
-        code.write(
-            "i32",
-            failures,
-            each,
-            code.emit(f"call i32 @pthread_create(ptr {thread}, ptr null, ptr @worker, ptr {job})"),
-        )
+        if on_windows:
+            handle = code.emit(f"call ptr @CreateThread(ptr null, i64 0, ptr @worker, ptr {job}, i32 0, ptr null)")
+            code.write("ptr", threads, each, handle)
+        else:
+            thread = code.offset(threads, each, "i64")
+            failure = code.emit(f"call i32 @pthread_create(ptr {thread}, ptr null, ptr @worker, ptr {job})")
+            with code.when(code.emit(f"icmp ne i32 {failure}, 0")):
+                code.write("i64", threads, each, 0)
     code.do(f"call ptr @worker(ptr {job})")
-    with code.loop(1, count) as each, code.when(code.index(failures, each).test("eq", 0)):
-        code.do(f"call i32 @pthread_join(i64 {code.integer(threads, each)}, ptr null)")
+    with code.loop(1, count) as each, code.when((started := code.integer(threads, each)).test("ne", 0)):
+        if on_windows:
+            code.do(f"call i32 @WaitForSingleObject(i64 {started}, i32 -1)")
+            code.do(f"call i32 @CloseHandle(i64 {started})")
+        else:
+            code.do(f"call i32 @pthread_join(i64 {started}, ptr null)")
+
+
+@functools.cache
+def _version() -> tuple[int, int]:
+    """XLA refuses versions over a year old, so the handler claims the installed one. `xla.py` checks that it can."""
+    try:
+        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text(encoding="utf-8")
+    except OSError:
+        return _VERSION
+    minor = re.search(r"#define XLA_FFI_API_MINOR (\d+)", header)
+    return (_VERSION[0], int(minor[1])) if minor else _VERSION
 
 
 def _write_handler(module: Module, arguments: int, results: int) -> None:
@@ -92,9 +118,12 @@ def _write_handler(module: Module, arguments: int, results: int) -> None:
             version = code.offset(code.read("ptr", extension, _EXTENSION_METADATA), _METADATA_VERSION, "i64")
             code.write("i64", version, 0, _VERSION_BYTES)
             code.write("ptr", version, 1, "null")
-            for position, value in enumerate((*_VERSION, 0)):  # then the traits, of which it has none
+            for position, value in enumerate((*_version(), 0)):  # then the traits, of which it has none
                 code.write("i32", code.offset(version, 2, "i64"), position, value)
             code.do("ret ptr null")
+    for word, count in ((_FRAME_ARGUMENT_COUNT, arguments), (_FRAME_RESULT_COUNT, results)):
+        with code.when(code.integer("%frame", word).test("ne", count)):
+            code.do("ret ptr null")  # the frame has another layout, as `xla.py` will find
     buffers = code.slot(f"[{arguments + results} x ptr]")
     for word, first, count in ((_FRAME_ARGUMENTS, 0, arguments), (_FRAME_RESULTS, arguments, results)):
         given = code.read("ptr", "%frame", word)

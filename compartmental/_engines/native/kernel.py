@@ -1,11 +1,9 @@
 """A compiled loop with its tables, called directly on NumPy arrays or through XLA on JAX's."""
 
-import ctypes
 import weakref
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,12 +14,11 @@ from compartmental._engines.native.batching import over_batches
 from compartmental._engines.native.block import SIZES, TABLES, Loop
 from compartmental._engines.native.code import UNROLLED, Module
 from compartmental._engines.native.entry import ALIGNMENT, write_entry_points
+from compartmental._engines.native.xla import Shapes, through_xla
 
 # Starting a thread takes about as long as this many operations.
 _WORK_FOR_A_THREAD = 1_000_000
 _MOST_INLINED = 100
-
-Shapes = Sequence[tuple[int, ...]]
 
 
 class Sizes(NamedTuple):
@@ -60,12 +57,8 @@ class Kernel:
         arguments = [*(given[name] for name in (*TABLES, *self._loop.shared)), *by_run]
         wholes = [*((batch, *shape) for shape in shapes), (threads, room)]
         if namespace(*arguments) is jnp:
-            wanted = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in wholes]
-            return list(jax.ffi.ffi_call(self._compiled.xla_target, wanted, vmap_method="sequential")(*arguments))[:-1]
-        results = [np.empty(shape) for shape in wholes]
-        buffers = [*map(np.ascontiguousarray, arguments), *results]
-        self._compiled.launch((ctypes.c_void_p * len(buffers))(*(buffer.ctypes.data for buffer in buffers)))
-        return results[:-1]
+            return through_xla(self._compiled, wholes, *arguments)
+        return list(self._compiled(wholes, *arguments))
 
 
 _KERNELS: weakref.WeakKeyDictionary[Stepped, dict[object, Kernel]] = weakref.WeakKeyDictionary()

@@ -4,13 +4,16 @@ import ctypes
 import functools
 import hashlib
 import os
+import sys
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from compartmental._base.errors import InputError
-from compartmental._engines.native.entry import MOST_THREADS
+from compartmental._engines.native.entry import MOST_THREADS, WINDOWS_FUNCTIONS
 
 _WIDTHS = (1, 2, 4, 8)
 
@@ -21,6 +24,9 @@ def _llvm() -> Any:
 
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    if sys.platform == "win32":
+        for name in WINDOWS_FUNCTIONS:
+            llvm.add_symbol(name, ctypes.cast(getattr(ctypes.windll.kernel32, name), ctypes.c_void_p).value)
     return llvm
 
 
@@ -47,6 +53,22 @@ def threads() -> int:
     return min(_setting("COMPARTMENTAL_THREADS", range(1, 10**6), "a whole number, 1 or more") or cores, MOST_THREADS)
 
 
+def _inlined(text: str, machine: Any) -> Any:
+    """The module, with its small functions inlined and its variables in registers."""
+    llvm = _llvm()
+    # llvmlite 0.44 reads `ptr` only in a context made for that, and has these passes only in its older manager.
+    is_old = llvm.llvm_version_info[0] < 16
+    context = llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True)) if is_old else None
+    module = llvm.parse_assembly(text, context)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    passes = llvm.create_module_pass_manager() if is_old else llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_sroa_pass()
+    builder = () if is_old else (llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()),)
+    passes.run(module, *builder)
+    return module
+
+
 class Compiled:
     """Machine code. It is never freed, since XLA may call it for as long as the process lives."""
 
@@ -55,16 +77,17 @@ class Compiled:
         machine = llvm.Target.from_default_triple().create_target_machine(
             cpu=llvm.get_host_cpu_name(), features=_features().flatten(), opt=2, jit=True
         )
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_always_inliner_pass()
-        passes.add_sroa_pass()
-        passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        self._engine = llvm.create_mcjit_compiler(module, machine)
+        self._engine = llvm.create_mcjit_compiler(_inlined(text, machine), machine)
         self._engine.finalize_object()
         self._name = name
-        self.launch = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("launch"))
+        self._launch = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._engine.get_function_address("launch"))
+
+    def __call__(self, shapes: Sequence[tuple[int, ...]], *arguments: Any) -> list[np.ndarray]:
+        """Its results, without the last, which is scratch."""
+        results = [np.empty(shape) for shape in shapes]
+        buffers = [*map(np.ascontiguousarray, arguments), *results]
+        self._launch((ctypes.c_void_p * len(buffers))(*(buffer.ctypes.data for buffer in buffers)))
+        return results[:-1]
 
     @functools.cached_property
     def xla_target(self) -> str:
