@@ -55,6 +55,10 @@ class Estimator(Filterable):
         """The run that it follows, if that is a model's."""
         raise NotImplementedError
 
+    def _left_out(self) -> list[str]:
+        """What that run lacks, in words."""
+        raise NotImplementedError
+
     def _one_run(self, values: Mapping[str, Any], period: Period, is_given_data: bool, *seeds: int) -> dict[str, Any]:
         """Each target's output over a period that starts with the filter's own. It is NaN if the run fails."""
         raise NotImplementedError

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from compartmental._inference.chance import Estimator, in_threads
-from compartmental._inference.observed_model import Expected
+from compartmental._inference.observed_model import Expected, doubts_about_step
 from compartmental._observation.binding import Binding
 from compartmental._observation.targets import Target
 from compartmental._run.job import Job
@@ -29,8 +29,7 @@ class FilteredModel:
         return FilteredModel(self._estimator, job, targets, self._is_given_data)
 
     def warnings(self, posterior: Mapping[str, np.ndarray]) -> tuple[str, ...]:
-        """None: the step of whole people is part of their model, and what it cannot give has no likelihood."""
-        return ()
+        return tuple(doubts_about_step(self.job, posterior))
 
     def expected_in_draws(self, draws: Mapping[str, np.ndarray], seed: int = 0) -> Expected:
         def one(row: int) -> dict[str, np.ndarray]:

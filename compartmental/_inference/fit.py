@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from compartmental._base.arviz import import_arviz
 from compartmental._base.calendar import TimeLike
 from compartmental._base.checks import check_count
 from compartmental._base.columns import column_names, flatten
@@ -282,8 +283,7 @@ class Fit(Fitted):
 
         The log likelihood is that of each observation, times its target's weight: for these targets, or for all.
         """
-        import arviz
-
+        arviz = import_arviz()
         known = map(str, self._points.get("observed_data", ()))
         variables = chosen(list(map(pointwise.variable_of, targets)), known)
         tree = xr.DataTree.from_dict(self._groups(pointwise.only(self._points, variables)))
@@ -384,7 +384,8 @@ def run_options_of(problem: Problem) -> dict[str, Any]:
     if (model := posterior_of(problem).predictor()) is None:
         return {}
     fitted = [name for name in problem.parameters if name in model.job.compiler.parameters]
-    return model.job.options | {"fitted": fitted}
+    estimator = posterior_of(problem).lone_estimator
+    return model.job.options | {"fitted": fitted} | ({"left_out": estimator._left_out()} if estimator else {})
 
 
 def _check_same_run(fitted: Mapping[str, Any] | None, given: Mapping[str, Any], path: object) -> None:

@@ -65,7 +65,8 @@ def iterate(posterior: Posterior, estimator: Estimator, with_priors: bool, searc
         ended = in_threads(cooled, swarms, [heats] * len(swarms), seeds)
         swarms = [swarm for swarm, _ in sorted(ended, key=lambda each: -each[1])[:kept]]
     finalists = [jax.tree.map(np.asarray, values_at(swarm.mean(axis=0))) for swarm in swarms]
-    estimates = _judged(posterior, finalists, rng)
+    with np.errstate(invalid="ignore"):  # an impossible one has no error
+        estimates = _judged(posterior, finalists, rng)
     order = np.argsort(-(estimates[:, 0] + [float(log_prior(each)) for each in finalists]))
     return Found([finalists[each] for each in order], *estimates[order].T)
 

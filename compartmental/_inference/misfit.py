@@ -6,9 +6,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
+from compartmental._inference.filtered_model import FilteredModel
 from compartmental._inference.predictive import Predictive, Predictor, predict
 from compartmental._observation.binding import Binding
-from compartmental._run.job import Job
 from compartmental._run.saving import Measure, measures_of
 
 _CHANCE = 1e-4  # of so few observations inside their intervals
@@ -25,20 +25,24 @@ def doubts_about_model(
         return list(filter(None, found))
     check = predict(model, draws, seed=0)
     for name, binding in model.bindings.items():
-        found += [_spacing(binding, model.job), _coverage(name, check) or _outlier(binding, check, draws)]
+        found += [_spacing(binding, model), _coverage(name, check) or _outlier(binding, check, draws)]
     return list(filter(None, found))
 
 
-def _spacing(binding: Binding, job: Job) -> str | None:
+def _spacing(binding: Binding, model: Predictor) -> str | None:
     """Weekly figures are nearly always totals, and a free reporting share would hide the factor of 7."""
-    target, output = binding.target, job.system.outputs[binding.target.output]
+    target, job = binding.target, model.job
+    output = job.system.outputs[target.output]
     intervals = binding.usual_gap(job.period)
     if intervals < 2 or measures_of([output]).get(output) is not Measure.COUNT:
         return None
+    remedy = f"observe .rolling_sum({intervals}). If each covers one interval, say so with .rolling_sum(1)"
+    if isinstance(model, FilteredModel):
+        remedy = f"give every={intervals * job.period.every:g}. If each covers one interval, give the others as NaN"
     return (
         f"The observations of '{target.name}' are {intervals} output times apart, but '{target.output}' counts only "
         f"the last interval before each. If they are totals, the fit is wrong: index them by pandas periods, or "
-        f"observe .rolling_sum({intervals}). If each covers one interval, say so with .rolling_sum(1)."
+        f"{remedy}."
     )
 
 

@@ -92,9 +92,7 @@ class ObservedModel:
     def warnings(self, posterior: Values) -> tuple[str, ...]:
         """Doubts about the model itself, from solving a few of the draws."""
         draws = _own_draws(self.job, posterior)
-        found = self._lacking_equilibria(draws)
-        if fault := step_too_long(self.job, draws):
-            found.append(f"The solver's step is too long for the posterior: {fault}")
+        found = self._lacking_equilibria(draws) + doubts_about_step(self.job, posterior)
         runs = [self.simulator.solve(values).outputs for values in draws.spread(_PILOT_DRAWS)]
         for name, binding in self.bindings.items():
             largest = np.fmax.reduce([binding.expected(run[binding.target.output]) for run in runs], axis=0)
@@ -123,6 +121,11 @@ class ObservedModel:
         by_target = {name: each.expected(outputs[each.target.output]) for name, each in self.bindings.items()}
         excesses = [jnp.square(excess(limit, outputs[limit.output][times])).sum() for limit, times in self._limit_times]
         return Expected(by_target, sum(excesses, jnp.zeros(())), status == Status.OK)
+
+
+def doubts_about_step(job: Job, posterior: Values) -> list[str]:
+    fault = step_too_long(job, _own_draws(job, posterior))
+    return [f"The solver's step is too long for the posterior: {fault}"] if fault else []
 
 
 def _output_times(

@@ -21,6 +21,7 @@ from compartmental._observation.binding import declared_in
 from compartmental._observation.limit import Limit
 from compartmental._observation.targets import CustomTarget, Target
 from compartmental._run.simulator import Simulator
+from compartmental._stochastic.solvers import Stochastic
 
 
 class Problem:
@@ -60,6 +61,8 @@ class Problem:
             raise InputError(f"Expected a Model, a compiled Simulator or a NoisyModel, not {type(model).__name__}.")
         elif model is None and (self.targets or self.limits or options or log_likelihood is None):
             raise InputError("A problem needs a model with targets, or priors and a log_likelihood and nothing else.")
+        if isinstance(options.get("solver"), Stochastic):
+            raise InputError(f"To fit whole people, give filters.NoisyModel(model, solver={options['solver']}).")
         if not self.targets and log_likelihood is None and estimator is None:
             raise InputError("There is nothing to calibrate to. Give targets or a log_likelihood.")
         all_targets = estimator._targets if estimator else self.targets

@@ -26,6 +26,7 @@ from compartmental._run.parameters import Draws
 from compartmental._run.result import Result
 from compartmental._run.runner import Attempt, Runner, Solution, Values, chatter_message
 from compartmental._run.status import Status, warn_of_failures
+from compartmental._stochastic.solvers import TauLeap
 
 if TYPE_CHECKING:
     from compartmental._run.stochastic import StochasticRunner
@@ -88,7 +89,9 @@ def check_room(job: Job, runs: int) -> None:
 
 
 def step_too_long(job: Job, draws: Draws) -> str | None:
-    """If halving a step of RK4 changes a few of the draws notably, the end of a sentence that says so."""
+    """The end of a sentence, if a few of the draws show it: by halving a step of RK4, or by the leaps' own check."""
+    if isinstance(job.solver, TauLeap):
+        return _leaps_too_long(job, draws)
     if not isinstance(job.solver, RK4) or not job.outputs:
         return None
     half = replace(job.solver, step=min(job.solver.step, job.period.every) / 2)
@@ -103,6 +106,16 @@ def step_too_long(job: Job, draws: Draws) -> str | None:
     if errors[worst] <= _NOTABLE_ERROR:
         return None
     return f"halving it moves '{worst}' by {errors[worst]:.1%} of its peak. Use a step of {half.step:g} or less."
+
+
+def _leaps_too_long(job: Job, draws: Draws) -> str | None:
+    rows = np.resize(draws.spread_rows(_PILOT_DRAWS), _PILOT_DRAWS)
+    pilots = Draws(draws[rows], _PILOT_DRAWS)
+    try:
+        doubts = _Method(job, _PILOT_DRAWS).solve(_Task(0, pilots, [None] * _PILOT_DRAWS)).doubts
+    except SolveError:  # which is for the caller's own runs to tell
+        return None
+    return next(iter(doubts), None)
 
 
 class _Task(NamedTuple):

@@ -20,12 +20,13 @@ from compartmental._run.outputs import warn_of_spacing
 from compartmental._run.parameters import Draws, Fitted, has_draws, read_draws
 from compartmental._run.result import Result, ending_of
 from compartmental._run.runner import Attempt, Runner, Values
-from compartmental._stochastic.solvers import Stochastic, noise_of
+from compartmental._stochastic.solvers import EulerMultinomial, Stochastic, noise_of
 
 AnySolver: TypeAlias = Solver | Stochastic | None
 Names: TypeAlias = str | Iterable[str] | None
 
 OPTIONS = ("start", "end", "every", "outputs", "solver", "engine", "times", "after")
+_NOTABLY_SHORTER = 0.95
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,12 @@ class Job:
             return self
         if fitted.get("continues") and self.after is None:
             raise ModelError("the fit carried on from an earlier run, so this must too. Give it the same `after`.")
+        if left_out := fitted.get("left_out"):
+            warn(
+                f"this run lacks part of what was fitted: {'; '.join(left_out)}. fit.forecast has it. If this is "
+                "meant, pass fit.draws(model=model).",
+                ModelWarning,
+            )
         start, every = self.options["start"], self.period.every
         if start != fitted["start"] and self.after is None:
             warn(
@@ -140,6 +147,8 @@ class Job:
         step = getattr(self.solver, "step", None)
         if step is None or not getattr(self.solver, "strict", True):
             return
+        if isinstance(self.solver, EulerMultinomial):
+            self._warn_of_shorter_leaps(step)
         timing = self.timing
         quickest = 2 * timing.of_every_run.longest_step
         if min(step, self.period.every) > quickest:
@@ -153,6 +162,16 @@ class Job:
                 f"{timing.unfollowed[0]} jumps at times that parameters move, where the steps of {self.solver} cannot "
                 "end. Write it with piecewise, pulse or a comparison of `time` with a time, or name no solver.",
                 AccuracyWarning,
+            )
+
+    def _warn_of_shorter_leaps(self, step: float) -> None:
+        intervals = np.diff(self.period.with_start)
+        taken = np.median(intervals / np.ceil(intervals / step - 1e-9))
+        if taken < _NOTABLY_SHORTER * step:
+            warn(
+                f"steps end at output times, so {self.solver} takes steps of {taken:.3g} here. The step is part of "
+                "its model: give an `every` that is a multiple of it.",
+                ModelWarning,
             )
 
 

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartmental._base.errors import InputError
 from compartmental._sampling.density import Density, State
 from compartmental._sampling.diagnostics import Mixing
-from compartmental._sampling.sampler import Sampled, nowhere_to_start
+from compartmental._sampling.sampler import Sampled
 
 _ITERATIONS_PER_STEP = 10
 _WINDOWS = (40, 40, 80, 160, 240, 80)  # of warm-up, in iterations; the last changes nothing
@@ -75,7 +76,11 @@ class ParticleMCMC:
             if np.isfinite(log_density).any():
                 break
         else:
-            raise nowhere_to_start(density)
+            raise InputError(
+                f"The likelihood is zero for all {density.evaluations:,} draws from the priors that were tried. Check "
+                "that the priors allow the data, or give the filter more particles. ParticleFilter.run says where it "
+                "fails for given parameters."
+            )
         best = np.resize(np.argsort(-log_density, kind="stable")[: np.isfinite(log_density).sum()], self.chains)
         size = positions.shape[1]
         counts = {name: np.array(0) for name in ("window", "iteration", "has_returned", "share")}

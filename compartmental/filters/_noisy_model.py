@@ -90,6 +90,7 @@ class NoisyModel(Process):
         self._is_step_named = solver is not None
         spreads = {name: as_setting(sd, f"the initial sd of '{name}'") for name, sd in (initial_sd or {}).items()}
         _check_names(model, self._noise, self._drifts, spreads)
+        self._has_initial_sd = bool(spreads)
 
         self._system = system = compiler.system(calendar, self._chosen_outputs(outputs))
         layout = system.graph.layout
@@ -182,6 +183,11 @@ class NoisyModel(Process):
             solver = RK4(min(solver.step, quickest / 2))
         return Job(self._compiler, period, tuple(self._system.requested), solver)
 
+    def _left_out(self) -> list[str]:
+        noises = [f"the noise on {', '.join(each.flows)}" for each in self._noise]
+        drifts = [f"the drift of {name}" for name in self._drifting]
+        return [*noises, *drifts, *["initial_sd"] * self._has_initial_sd]
+
     def _intervals(self, period: Period) -> Steps | Leg:
         job, stops = self._job(period), self._timing(period).of_every_run.stops
         job.warn_of_doubts()
@@ -212,11 +218,11 @@ class NoisyModel(Process):
                 raise ModelError(f"each {name} must be finite and not negative, but one is {setting.min():.6g}.")
         if stuck := [drift.parameter for drift in self._drifts if drift.log and not values[drift.parameter].any()]:
             raise ModelError(f"'{stuck[0]}' is 0, so its logarithm cannot drift. Give it a value, or use log=False.")
-        if self._whole:
-            return
         job, declared = self._job(period), self._compiler.parameters
         if fault := step_too_long(job, read_draws(declared, {name: values[name] for name in declared}, 1)):
             warn(f"the step of {job.solver} is too long: {fault}", AccuracyWarning)
+        if self._whole:
+            return
         shortest = np.min(memories[self._lowered.owners[~self._white]], initial=np.inf)
         if shortest < min(cast(FixedStep, job.solver).step, period.every):
             warn(

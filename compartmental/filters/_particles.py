@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -61,7 +61,10 @@ class ParticleFilter(CloudFilter, chance.Estimator):
             chances = self._chances(self._seed if seed is None else seed)
         else:
             chances = self._drawn(fresh.key_for(self), self._count if self._has_own_count else fresh.particles)
-        return self._log_likelihood(self._pass(self._read(parameters), chances))
+        values = self._read(parameters)
+        if self._process._is_whole and any(isinstance(each, jax.core.Tracer) for each in values.values()):
+            values = _without_gradient(values)
+        return self._log_likelihood(self._pass(values, chances))
 
     def _particle_filter(self, targets: Sequence[Target]) -> "ParticleFilter":
         if targets:
@@ -160,6 +163,9 @@ class ParticleFilter(CloudFilter, chance.Estimator):
     def _job(self) -> Job | None:
         return self._given._job(self._period)
 
+    def _left_out(self) -> list[str]:
+        return self._given._left_out()
+
     def _one_run(self, values: Mapping[str, Any], period: Period, is_given_data: bool, *seeds: int) -> dict[str, Any]:
         process, values, rng = self._given, self._read(values), generator(seeds[0], "run", *seeds[1:])
         spans = {target.output: process._labels.spans[target.output] for target in self._targets}
@@ -222,6 +228,16 @@ class ParticleFilter(CloudFilter, chance.Estimator):
         first = self._begin(values_of(positions), chances.first), positions
         (_, positions), terms = jax.lax.scan(one, first, (np.arange(len(times)), rows, chances.keys))
         return positions, terms.sum()
+
+
+@jax.custom_jvp
+def _without_gradient(values: Values) -> Values:
+    return values
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(*arguments: Any) -> NoReturn:
+    raise TypeError("The likelihood of whole people has no gradient. Give the filter to calibrate or maximise.")
 
 
 def trace_back(parents: np.ndarray, last: np.ndarray) -> np.ndarray:

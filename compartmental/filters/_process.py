@@ -90,6 +90,10 @@ class Process(Filterable):
         """The same run without noise, if it is a model's."""
         return None
 
+    def _left_out(self) -> list[str]:
+        """What that run lacks, in words."""
+        return []
+
     def _only_at_start(self) -> set[str]:
         """The parameters that act only on the first state."""
         return set()

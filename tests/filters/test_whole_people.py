@@ -236,12 +236,31 @@ def test_a_new_seed_compiles_nothing():
     assert len(traced) == count
 
 
+def test_a_fit_says_that_its_leaps_are_coarse_and_later_runs_that_they_lack_its_drift():
+    noisy = NoisyModel(MODEL, solver=cm.TauLeap(1), drifts=[Drift("beta", sd=0.1)])
+    problem = cm.Problem(ParticleFilter(noisy, [TARGET], particles=64), priors=PRIORS)
+    with pytest.warns(cm.FitWarning, match="Not converged"):
+        fit = cm.calibrate(problem, sampler=cm.AdaptiveMetropolis(chains=2, iterations=40), progress=False)
+    assert any("is coarse" in each for each in fit.warnings)
+    with pytest.warns(cm.ModelWarning, match="lacks part of what was fitted: the drift of beta"):
+        cm.run_stochastic(MODEL, fit, solver=cm.Gillespie(), draws=2)
+    with pytest.warns(cm.AccuracyWarning, match="is coarse"):
+        noisy.simulate(VALUES, end=10, draws=20)
+
+
+def test_output_times_that_cut_the_step_of_a_discrete_model_warn():
+    with pytest.warns(cm.ModelWarning, match="takes steps of 1 here"):
+        cm.run_stochastic(MODEL, VALUES, end=14, solver=cm.EulerMultinomial(7))
+
+
 def test_what_no_particle_could_give_is_impossible_and_not_a_failure():
     method = ParticleFilter(
         NOISY, [cm.Target("cases", {1: 1, 2: 11}, distribution=TARGET._scatter._function)], particles=50
     )
     assert method.log_likelihood(VALUES) == -np.inf
     assert np.isnan(method.log_likelihood(VALUES | {"gamma": -1}))
+    with pytest.raises(TypeError, match="has no gradient"):
+        jax.grad(method.log_likelihood)(VALUES)
     with pytest.raises(cm.SolveError, match="no particle could have given what was observed at t = 2"):
         method.run(VALUES)
 
@@ -263,6 +282,7 @@ def test_what_no_particle_could_give_is_impossible_and_not_a_failure():
             "No prior or fixed value for 'gamma'",
         ),
         (lambda: cm.Problem(NOISY, priors=PRIORS, targets=[TARGET], start=3), "takes no start"),
+        (lambda: cm.Problem(MODEL, priors=PRIORS, targets=[TARGET], solver=cm.Gillespie()), "give filters.NoisyModel"),
     ],
 )
 def test_a_mistake_names_its_cause(mistake, message):
