@@ -69,7 +69,7 @@ class Estimator(Filterable):
 
 
 class Swarm(NamedTuple):
-    """Parameters that take a normal step at the start, and another at each later observation."""
+    """Parameters that take a random step at the start, and another at each later observation."""
 
     positions: jax.Array
     first_steps: jax.Array  # the sd along each axis

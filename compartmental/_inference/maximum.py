@@ -157,15 +157,13 @@ def _by_filtering(problem: Problem, posterior: bool, searches: int, seed: int) -
             "NoisyModel itself, and work out any parameters from others in the model."
         )
     found = iterate(posterior_of(problem), estimator, posterior, searches, seed)
-    if not np.isfinite(found.log_likelihood[0]):
+    if not np.isfinite(found.log_likelihood):
         raise SolveError("No search ended where the observations are possible. Check the priors, or add particles.")
-    doubts, gap = [], np.ptp(found.log_likelihood)
-    if gap > _AS_GOOD + 3 * np.linalg.norm(found.error):
-        doubts.append(f"The two best searches ended {gap:.1f} apart in log likelihood, so a higher maximum may exist.")
-    doubts += _doubts_about_fit(problem, found.values[0])
-    unused = [name for name in problem.parameters if name not in estimator._own_among(found.values[0])]
-    heights = {"log_likelihood": float(found.log_likelihood[0]), "log_likelihood_error": float(found.error[0])}
-    return _maximum(problem, found.values[0], unused, warnings=doubts, _is_mode=posterior, **heights)
+    apart = f"The two best searches ended {found.gap:.1f} apart in log likelihood, so a higher maximum may exist."
+    doubts = [apart] * (found.gap >= _AS_GOOD + 3 * found.gap_error) + _doubts_about_fit(problem, found.values)
+    unused = [name for name in problem.parameters if name not in estimator._own_among(found.values)]
+    heights = {"log_likelihood": found.log_likelihood, "log_likelihood_error": found.error}
+    return _maximum(problem, found.values, unused, warnings=doubts, _is_mode=posterior, **heights)
 
 
 def _doubts_about_fit(problem: Problem, values: Mapping[str, np.ndarray]) -> list[str]:

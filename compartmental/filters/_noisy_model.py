@@ -15,7 +15,6 @@ from compartmental._base.errors import AccuracyWarning, ModelError, suggest, war
 from compartmental._base.period import Period, check_every
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.inputs import Feed, Feeder, Inputs
-from compartmental._compile.system import continuous_values
 from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare.checks import blaming, check_known
 from compartmental._declare.expressions import History, Moments, Parameter, Value, as_expression, walk
@@ -131,14 +130,10 @@ class NoisyModel(Process):
         return ParticleFilter(self, targets)
 
     def _only_at_start(self) -> set[str]:
-        system = self._system
-        rates = [*continuous_values(system.graph, system.binder), *system.outputs.values()]
-        events = [
-            value
-            for edges in system.graph.events
-            for value in (edges.flow._schedule, *(f.value for f in edges.factors))
-        ]
-        later = walk(map(as_expression, [*rates, *events, *self._later]))
+        declaration = self._compiler.declaration
+        values = [value for _, value in replace(declaration, compartments=()).expressions()]
+        values += [level for compartment in declaration.compartments for level in compartment.infectiousness]
+        later = walk([*map(self._system.binder.bind, values), *map(as_expression, self._later)])
         return set(self._declared) - {node.name for node in later if isinstance(node, Parameter)}
 
     def _is_continuous(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The particle filter."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -204,7 +205,7 @@ class ParticleFilter(CloudFilter, chance.Estimator):
         def one(before: tuple[Cloud, jax.Array], given: tuple[Any, ...]) -> tuple[tuple[Cloud, jax.Array], jax.Array]:
             (cloud, positions), (place, row, keys) = before, given
             is_seen = row.present.any()
-            positions += (place > 0) * is_seen * swarm.later_steps * jax.random.normal(keys[1], positions.shape)
+            positions += (place > 0) * is_seen * swarm.later_steps * _unit_steps(keys[1], positions.shape)
             values = values_of(positions)
             states, status = jax.lax.cond(
                 place > 0,
@@ -246,6 +247,13 @@ def trace_back(parents: np.ndarray, last: np.ndarray) -> np.ndarray:
     for own in parents[:0:-1]:
         lineage.append(own[lineage[-1]])
     return np.array(lineage[::-1])
+
+
+def _unit_steps(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Uniform, with a variance of 1. Normal ones would take as long as the model does."""
+    count = math.prod(shape)
+    words = jax.random.bits(key, (-(-count // 8),), jnp.uint64)
+    return (jax.lax.bitcast_convert_type(words, jnp.uint8).ravel()[:count].reshape(shape) - 127.5) * 12**0.5 / 256
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import compartmental as cm
+from compartmental import filters
 from compartmental.library._rounded_normal import RoundedNormal
 
 RATES = {"R0": 30, "sigma": 30, "gamma": 35, "mu": 0.02, "alpha": 0.98, "iota": 1e6, "amplitude": 0.4, "cohort": 0.5}
@@ -39,6 +40,12 @@ def test_a_vast_town_follows_the_papers_equations():
     model, solver, _ = cm.library.measles(pd.Series(1, WEEKS), PEOPLE, BIRTHS)
     cases = cm.run_stochastic(model, VALUES, end=7 * len(WEEKS), solver=solver, draws=50)["cases"].mean("draw")
     assert cases.values[1:] == pytest.approx(0.5 * np.array([*recoveries_by_day(**RATES)]), rel=5e-3)
+
+
+def test_only_the_first_shares_stand_still_in_iterated_filtering():
+    model, solver, target = cm.library.measles(pd.Series(1, WEEKS), PEOPLE, BIRTHS)
+    method = filters.ParticleFilter(filters.NoisyModel(model, solver=solver, every=7), [target])
+    assert method._only_at_start() == {"S_0", "E_0", "I_0"}
 
 
 @pytest.mark.parametrize(("count", "mean", "sd"), [(0, 3, 2), (4, 3, 2), (900, 1000, 40), (20, 3, 2)])
