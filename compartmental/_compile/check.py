@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from compartmental._base.errors import ModelError, suggest
-from compartmental._base.limits import MOST_COMPARTMENTS, check_size
+from compartmental._base.limits import MOST_COMPARTMENTS, MOST_INTERVENTIONS, check_size
 from compartmental._declare.checks import blaming, check_known
 from compartmental._declare.declaration import Declaration, PlacedFlow
 from compartmental._declare.expressions import Expression, Parameter, walk
@@ -26,6 +26,7 @@ def check(declaration: Declaration, *, complete: bool) -> dict[str, Parameter]:
     for placed in declaration.flows:
         with blaming(f"flow '{placed.flow.name}'"):
             _check_flow(declaration, placed, complete)
+    _check_interventions_are_few(declaration)
     for intervention in declaration.interventions:
         with blaming(f"intervention '{intervention.name}'"):
             _check_intervention(declaration, intervention)
@@ -73,6 +74,13 @@ def _check_flow(declaration: Declaration, placed: PlacedFlow, complete: bool) ->
                 raise ModelError(f"it cannot replace the event '{other.flow.name}'. Bring people back with an Event.")
             if other.flow.source is None:
                 raise ModelError(f"it cannot replace '{other.flow.name}', which takes nobody away.")
+
+
+def _check_interventions_are_few(declaration: Declaration) -> None:
+    acted_on = Counter(name for each in declaration.interventions for name in each.flows or ["contacts"])
+    remedy = "Declare one, whose reduction is a piecewise(times, values) or goes per_stratum."
+    for name, count in acted_on.items():
+        check_size(count, MOST_INTERVENTIONS, f"interventions on '{name}'", remedy)
 
 
 def _check_intervention(declaration: Declaration, intervention: Intervention) -> None:

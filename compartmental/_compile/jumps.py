@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
+from compartmental._base.limits import MOST_MOVING_JUMPS, MOST_VALUES, check_size
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.knots import is_moving_jump, knots_of
 from compartmental._declare.expressions import (
@@ -70,6 +71,7 @@ def mean_over_steps(formula: Expression, moments: Moments, parameters: Mapping[s
     far_past, far_future = 2 * starts[:1] - ends[:1], 2 * ends[-1:] - starts[-1:]
     edges = xp.sort(xp.concatenate([far_past, far_future, *map(xp.ravel, knots)]))
     edges = xp.clip(xp.nan_to_num(edges, nan=np.inf), far_past, far_future)[:, None]
+    check_size(edges.size * len(starts), MOST_VALUES, "sides of jumps in steps", "Use Adaptive(), or a longer step.")
     shares = xp.diff(xp.clip(edges, starts, ends), axis=0) / (ends - starts)
     margin = xp.minimum(_BESIDE * (ends - starts), xp.diff(edges, axis=0) / 2)
     times = xp.clip(moments.times, edges[:-1] + margin, edges[1:] - margin)
@@ -99,7 +101,7 @@ def with_jumps_outermost(node: Operation) -> Expression:
     moving = [arg for arg in node.args if _moves(arg)]
     if moving and all(_moves(arg) or arg.stage <= Stage.RUN for arg in node.args):
         knots = list(dict.fromkeys(each.args[0] for each in moving))
-        merged = knots[0] if len(knots) == 1 else _either(_merge, *knots)
+        merged = knots[0] if len(knots) == 1 else _merged(knots)
         values = Operation(node.name, args=tuple(_values_between(a, merged) if _moves(a) else a for a in node.args))
         at_instants = (node,) if any(len(each.args) > 2 for each in moving) else ()
         return Piecewise("piecewise", args=(merged, values, *at_instants))
@@ -121,6 +123,16 @@ def _values_between(jump: Expression, knots: Expression) -> Expression:
 
 def _either(function: Callable[..., Array], *args: Expression) -> Expression:
     return Call(function, function, args=args)
+
+
+def _merged(knots: list[Expression]) -> Expression:
+    """Each merge sorts all that came before it, so the work grows with the square of the number merged."""
+    sources = sum(each.__dict__.get("_sources", 1) for each in knots)
+    remedy = "Write them as one piecewise(times, values), or give them times that are plain numbers."
+    check_size(sources, MOST_MOVING_JUMPS, "pulses or steps whose times depend on parameters", remedy)
+    merged = _either(_merge, *knots)
+    merged.__dict__["_sources"] = sources
+    return merged
 
 
 def _merge(*knots: Array) -> Array:

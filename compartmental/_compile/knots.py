@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from compartmental._declare.expressions import Expression, Operation, Stage, Time, as_expression, walk, where
+from compartmental._declare.expressions import Constant, Expression, Operation, Stage, Time, as_expression, walk, where
 from compartmental._declare.time_functions import Interpolation, Piecewise
 
 _Line = tuple[Expression, Expression]  # slope x time + intercept
@@ -20,7 +20,12 @@ def knots_of(node: Expression) -> tuple[Expression, ...]:
         return node.args[:1]
     if not is_comparison(node) or node.stage is not Stage.TIME:
         return ()
-    return _roots(node.args[0] - node.args[1])
+    for clock, moment in (node.args, node.args[::-1]):
+        if isinstance(clock, Time) and isinstance(moment, Constant):
+            return (moment,)
+    if "_knots" not in node.__dict__:  # every analysis of time asks again
+        node.__dict__["_knots"] = _roots(node.args[0] - node.args[1])
+    return node.__dict__["_knots"]
 
 
 def is_comparison(node: Expression) -> bool:

@@ -29,7 +29,7 @@ class Start:
         self._always = None if any(each.uses_parameters for each in self.expressions) else self._state({})
 
     def __call__(self, parameters: Mapping[str, Array]) -> Array:
-        return self._state(parameters) if self._always is None else self._always
+        return self._state(parameters) if self._always is None else self._always.copy()
 
     def always_empty(self) -> np.ndarray:
         if self._layout.declaration.starts_at_equilibrium:
@@ -52,7 +52,7 @@ class Start:
         values, blocks = iter(people), []
         for compartment in self._layout.declaration.compartments:
             shape = self._layout.shapes[compartment.name]
-            stages = np.eye(shape[-1])[: len(compartment._by_stage)]
+            stages = np.eye(len(compartment._by_stage), shape[-1])
             first, *later = [next(values) * np.broadcast_to(stage, shape) for stage in stages]
             blocks.append(sum(later, first).ravel())
         return namespace(*people).concatenate([*blocks, np.zeros(self._memory)])

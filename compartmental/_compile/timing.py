@@ -50,7 +50,7 @@ class Timing:
         moving = [each for each in knots if each.uses_parameters]
         self._moving = Evaluation(moving, Moments(None))
         self._movers = sorted({node.name for node in walk(moving) if isinstance(node, Parameter)})
-        self._knots = _joined(Evaluation((each for each in knots if each not in moving), Moments(None))({}))
+        self._knots = _joined(Evaluation((each for each in knots if not each.uses_parameters), Moments(None))({}))
 
         free = _free_uses_of_time(inputs.of_time)
         self._settled = [node for node in _worth_scanning(free) if not node.uses_parameters]

@@ -4,6 +4,7 @@ import numbers
 from dataclasses import dataclass, replace
 
 from compartmental._base.errors import ModelError
+from compartmental._base.limits import MOST_STAGES, check_size
 from compartmental._declare.checks import as_amount, as_name, blaming
 from compartmental._declare.expressions import Expression, Stage, Value, walk
 from compartmental._declare.strata import STAGE, PerStratum
@@ -41,13 +42,17 @@ class Compartment:
         with blaming(f"compartment '{as_name(name, 'compartment')}'"):
             if not isinstance(stages, numbers.Integral) or stages < 1:
                 raise ModelError(f"stages must be a whole number, 1 or more, not {stages!r}.")
-            levels = list(infectiousness) if _is_list(infectiousness) else [infectiousness] * stages
+            check_size(stages, MOST_STAGES, "stages", "With 100, a stay already varies by only 10% of its mean.")
+            if _is_list(infectiousness):
+                levels = tuple(as_amount(level, "infectiousness") for level in infectiousness)
+            else:
+                levels = (as_amount(infectiousness, "infectiousness"),) * stages
             if len(levels) != stages:
                 raise ModelError(f"{stages} stages need 1 or {stages} values of infectiousness, not {len(levels)}.")
             self.__dict__.update(
                 name=name,
                 stages=int(stages),
-                infectiousness=tuple(as_amount(level, "infectiousness") for level in levels),
+                infectiousness=levels,
                 population=None if population is None else as_name(population, "population"),
             )
             self._start_with(initial)

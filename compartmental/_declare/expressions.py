@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import functools
+import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +16,9 @@ import numpy as np
 
 from compartmental._base.arrays import Array, as_numbers, namespace, pad_rank
 from compartmental._base.errors import ModelError, ModelWarning, warn
+from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._declare import history
+from compartmental._declare.copies import copied
 from compartmental._declare.delays import Delay
 from compartmental._declare.distributed import Distributed
 from compartmental._declare.operations import FUNCTIONS, SYMBOLS, operate
@@ -132,7 +135,7 @@ class Expression:
         """`function(series, *args)` for a JAX function of the whole series, time first, that keeps its shape."""
 
         def on_series(series: Array, interval: float, *values: Array) -> Array:
-            changed = function(jnp.asarray(series), *values)
+            changed = function(jnp.asarray(series), *map(jnp.asarray, values))
             if jnp.shape(changed) != series.shape:
                 raise ModelError(f"a transformed series must keep its shape {series.shape}, not {jnp.shape(changed)}.")
             return changed
@@ -241,7 +244,7 @@ class Expression:
         return operation("absolute", self)
 
     def __getitem__(self, key: Any) -> Expression:
-        return Index(key if isinstance(key, tuple) else (key,), args=(self,))
+        return Index(copied(key if isinstance(key, tuple) else (key,)), args=(self,))
 
     def __iter__(self) -> Iterator[Expression]:
         if not self.shape:
@@ -323,6 +326,7 @@ class Parameter(Expression):
         sizes = tuple(np.atleast_1d(shape).tolist())
         if not all(isinstance(size, int) and size > 0 for size in sizes):
             raise ModelError(f"parameter '{name}': a shape is made of whole numbers, 1 or more, not {shape!r}.")
+        check_size(math.prod(sizes), MOST_VALUES, f"values in parameter '{name}'", "Give it a smaller shape.")
         if value is not None and value.shape != sizes:
             raise ModelError(f"parameter '{name}' has shape {sizes}, but its default has shape {value.shape}.")
         self.__dict__.update(args=(), name=name, default=value, _declared_shape=sizes)
@@ -447,6 +451,8 @@ class Call(Expression):
     _TIMES_AT_ONCE: ClassVar[int] = 1024
 
     def _find_shape(self) -> tuple[int, ...]:
+        if self.in_numpy is self.function:  # our own, which is far quicker to run than to trace
+            return self.function(*(np.zeros(arg.shape) for arg in self.args)).shape
         examples = [jax.ShapeDtypeStruct(arg.shape, jnp.float64) for arg in self.args]
         try:
             return jax.eval_shape(self.on_arrays, *examples).shape

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
+from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._declare.delays import Delay
 from compartmental._declare.distributed import Distributed
 
@@ -14,6 +15,7 @@ Timed: TypeAlias = type[Delay] | Distributed
 # A tail that weighs less than this is below rounding.
 _NEGLIGIBLE = 1e-17
 _MOST_DIRECT_TERMS = 500_000  # up to here, one plain series is summed sooner than it is laid out in blocks
+_MOST_TERMS = 4 * MOST_VALUES
 
 
 def cumulative(series: Array, interval: float) -> Array:
@@ -66,6 +68,8 @@ def convolve(series: Array, weights: Array) -> Array:
     block = 32 * math.ceil(math.sqrt(lags) / 64)
     blocks, reach = -(-length // block), -(-(lags - 1) // block)
     columns = series.reshape(length, -1).T
+    table = max(len(columns) * blocks, block) * (reach + 1) * block
+    check_size(table, _MOST_TERMS, "terms in a delay or a window", "Save less often, or fewer strata.")
     padded = xp.pad(columns, [(0, 0), (reach * block, blocks * block - length)]).reshape(len(columns), -1, block)
     windows = xp.concatenate([padded[:, first : first + blocks] for first in range(reach + 1)], axis=-1)
     lag = np.arange(block) + reach * block - np.arange((reach + 1) * block)[:, None]

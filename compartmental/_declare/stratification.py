@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from compartmental._base.errors import ModelError
+from compartmental._base.limits import check_strata_count
 from compartmental._declare.checks import as_amount, as_name, as_shares, blaming, check_known
 from compartmental._declare.expressions import Constant, Expression, Value, as_expression
 from compartmental._declare.flows import Event
@@ -181,6 +182,7 @@ class Strains(Stratification):
 
 
 def _read_strata(strata: Any) -> dict[str, Expression]:
+    check_strata_count(strata)
     if hasattr(strata, "items"):
         return as_shares(strata, "the shares")
     if isinstance(strata, str | Set) or not isinstance(strata, Iterable):

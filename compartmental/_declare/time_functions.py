@@ -8,6 +8,7 @@ import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
 from compartmental._base.errors import ModelError
+from compartmental._base.limits import MOST_STEPS, MOST_VALUES, check_size
 from compartmental._declare.expressions import Constant, Expression, Moments, Stage, Value, as_expression
 from compartmental._declare.units import Dates, as_times
 
@@ -65,6 +66,7 @@ class Piecewise(_TimeFunction):
 
 def _mean_over_steps(knots: Array, values: Array, starts: Array, ends: Array) -> Array:
     """It delivers a pulse's exact mass, and makes its start differentiable."""
+    check_size(len(knots) * len(starts), MOST_VALUES, "pairs of a moving jump and a step", "Use Adaptive().")
     xp, pace = namespace(knots, values, ends), 1 / (ends - starts)
     after = [1.0, *(xp.where(knot <= starts, 1.0, xp.maximum((ends - knot) * pace, 0.0)) for knot in knots), 0.0]
     # A pulse is 0 in two of its three pieces.
@@ -123,6 +125,7 @@ def _points(name: str, times: Value, values: Value, extra_values: int) -> tuple[
     knots, heights = as_times(times), as_expression(values)
     if len(knots.shape) != 1 or knots.shape[0] + extra_values == 0:
         raise ModelError(f"{name}: the times must be a list with at least one entry.")
+    check_size(knots.shape[0], MOST_STEPS, f"times in {name}", "Each costs a step. Use fewer.")
     if max(knots.stage, heights.stage) > Stage.RUN:
         raise ModelError(f"{name}: times and values may depend on parameters, but not on time or the state.")
     needed, given = knots.shape[0] + extra_values, heights.shape[0] if heights.shape else 1

@@ -87,6 +87,8 @@ def as_times(when: Value) -> Expression:
         return date(when)
     if not hasattr(when, "__len__") or getattr(when, "ndim", 1) == 0:
         return as_expression(when)
+    if isinstance(when, np.ndarray) and when.dtype.kind in "fiu":
+        return as_expression(when)
     items = list(when)
     if items and all(map(is_date, items)):
         return Dates(np.array([as_date(item) for item in items]))
