@@ -120,7 +120,7 @@ def compare(
     """
     planned = Scenarios(scenarios, parameters, options)
     _check(scenarios, outcomes, baseline, quantiles)
-    shared = {name: np.asarray(value) for name, value in planned.shared_values(draws).items()}
+    shared = {name: np.array(value) for name, value in planned.shared_values(draws).items()}
     count = planned.count_draws(shared, None) or 1
     if planned.is_stochastic and count == 1:
         count = draws
@@ -155,7 +155,8 @@ def _measured(scenario: str, result: Result, outcomes: Mapping[str, Outcome]) ->
     solved = xr.DataArray(result.status == Status.OK, dims="draw")
     if not solved.any():
         raise SolveError(f"Scenario '{scenario}' failed for every draw. Its `run` will say why.")
-    measured = {name: outcome(result.to_xarray()) for name, outcome in outcomes.items()}
+    # An outcome such as `run["deaths"] *= 2` must change neither the next outcome nor the bands.
+    measured = {name: outcome(result.to_xarray().copy(deep=True)) for name, outcome in outcomes.items()}
     for name, value in measured.items():
         check_outcome(name, value)
     # xarray's sums skip NaN, which would turn a failed run into a 0.

@@ -125,7 +125,7 @@ def _trials(
     simulator = Simulator(replace(job, solver=job.solver or Adaptive()))
     for name, function in {"minimise": outcome, "cost": cost}.items():
         if name == "minimise" or not isinstance(function, Expression | None):
-            check_outcome(name, function(example) if callable(function) else None)
+            check_outcome(name, function(example.copy(deep=True)) if callable(function) else None)
 
     def solved(shares: jax.Array) -> tuple[dict[str, Any], jax.Array]:
         policy = box.values(shares)

@@ -12,6 +12,7 @@ from compartmental._base.arrays import Array
 from compartmental._base.checks import required_arguments
 from compartmental._base.compiling import compiled
 from compartmental._base.errors import InputError
+from compartmental._declare.copies import copied
 
 _EXAMPLE = "distribution=lambda expected, sd: dist.LogNormal(jnp.log(expected), sd)"
 
@@ -57,7 +58,7 @@ class Scatter:
         return compiled(lambda expected, settings, seed: self._around(expected, settings).sample(jax.random.key(seed)))
 
     def _around(self, expected: Array, settings: Mapping[str, Array]) -> Any:
-        distribution = self._function(expected, **settings)
+        distribution = self._function(copied(expected), **copied(dict(settings)))
         if not isinstance(distribution, self._kind):
             raise InputError(f"{self._where}: the function must return a numpyro distribution, as in {_EXAMPLE}.")
         if distribution.shape() != expected.shape:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.errors import InputError
+from compartmental._declare.copies import copied
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Limit:
     high: float = np.inf
 
     def __post_init__(self) -> None:
+        self.__dict__["at"] = copied(self.at)
         if not self.low < self.high or not np.isfinite([self.low, self.high]).any():
             raise InputError(f"limit on '{self.output}': give `low`, `high` or both, with low less than high.")
 

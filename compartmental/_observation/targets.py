@@ -13,6 +13,7 @@ from compartmental._base.arrays import Array
 from compartmental._base.checks import check_positive, refusing_priors
 from compartmental._base.errors import InputError, suggest
 from compartmental._compile.evaluate import Evaluation
+from compartmental._declare.copies import copied
 from compartmental._declare.expressions import Expression, Moments, Parameter, Stage, walk
 from compartmental._observation import densities
 from compartmental._observation.distribution import Scatter
@@ -323,7 +324,10 @@ class CustomTarget(Target):
         weight: float = 1.0,
     ) -> None:
         super().__init__(output, observed, name=name, weight=weight)
-        self._own_density, self._simulate = log_density, simulate
+        self._density, self._simulate = log_density, simulate
+
+    def _own_density(self, observed: Any, expected: jax.Array, parameters: Mapping[str, Any]) -> jax.Array:
+        return self._density(*copied((observed, expected, dict(parameters))))
 
     def _log_densities(self, expected: jax.Array, parameters: Mapping[str, Any]) -> jax.Array:
         found = jnp.asarray(self._own_density(self._values, expected, parameters))
@@ -335,7 +339,9 @@ class CustomTarget(Target):
         return found
 
     def simulate(self, expected: np.ndarray, parameters: Mapping[str, Any], rng: np.random.Generator) -> np.ndarray:
-        return self._simulate(expected, parameters, rng) if self._simulate else np.full(expected.shape, np.nan)
+        if self._simulate is None:
+            return np.full(expected.shape, np.nan)
+        return self._simulate(*copied((expected, dict(parameters))), rng)
 
 
 def _counts(mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -13,6 +13,7 @@ from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.fingerprint import digest
 from compartmental._compile.system import System
 from compartmental._declare import history
+from compartmental._declare.copies import copied
 from compartmental._declare.expressions import Call, Constant, Expression, History, Moments, Operation, Stage, walk
 from compartmental._run.saving import Measure, Saving, has_distribution, measures_of
 
@@ -66,6 +67,8 @@ class Outputs:
         values, at_outputs = self._at_outputs(parameters, solved, before and before.at_outputs)
         count, outputs = len(self._period.times), {}
         for (name, axes), value in zip(self.axes.items(), values, strict=True):
+            if self._system.outputs[name].stage <= Stage.TIME:
+                value = copied(value)  # it may be kept for the next run, or be the caller's own
             outputs[name] = (value if len(value) == count else value[1:]).reshape(count, *map(len, axes.values()))
         return outputs, Pasts(at_outputs, between)
 

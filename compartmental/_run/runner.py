@@ -121,7 +121,8 @@ class BaseRunner:
         return units_of(self.system, None if self.period.is_uneven else self.period.every)
 
     def labelled(self, outputs: Mapping[str, Array], solver: object, **details: object) -> Result:
-        labels = self.outputs.axes, self.period.times, self.period.calendar, tuple(self.system.graph.layout.spans)
+        times = self.period.times.copy()  # the caller may change them
+        labels = self.outputs.axes, times, self.period.calendar, tuple(self.system.graph.layout.spans)
         return Result(outputs, *labels, solver, self.engine, self.engine_reason, _units=self._units, **details)  # type: ignore[arg-type]
 
 

@@ -30,7 +30,7 @@ class Simulator:
 
     def __init__(self, job: Job) -> None:
         self._job, self._runner, self._declared = job, job.runner(job.solver), job.compiler.parameters
-        self.times, self.dates = job.period.times, job.period.dates
+        self.times, self.dates = job.period.times.copy(), job.period.dates
         self.parameters = {name: each.shape for name, each in self._declared.items()}
         self.defaults = {name: each.default for name, each in self._declared.items() if each.default is not None}
         self.axes, self.solver = self._runner.outputs.axes, self._runner.solver
