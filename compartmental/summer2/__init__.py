@@ -12,6 +12,7 @@ from compartmental.summer2 import (
     utils,
 )
 from compartmental.summer2 import inspect as inspect
+from compartmental.summer2._arguments import let_numpy_clip_traced_arrays as _let_numpy_clip
 from compartmental.summer2.adjust import Multiply, Overwrite
 from compartmental.summer2.compartment import Compartment
 from compartmental.summer2.model import CompartmentalModel
@@ -35,3 +36,5 @@ __all__ = [
     "stratification",
     "utils",
 ]
+
+_let_numpy_clip()

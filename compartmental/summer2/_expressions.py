@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import compartmental as cm
+from compartmental._declare.copies import copied
 from compartmental.summer2._checks import DeclarationError, check_known
 from compartmental.summer2._graph import (
     PARAMETERS,
@@ -128,7 +129,7 @@ class Translator:
 
     def _parameter(self, key: str, value: Any) -> Any:
         if key in self._frozen:
-            return value
+            return copied(value)
         if isinstance(value, Mapping):
             parts = [self._parameter(f"{key}.{inner}", each) for inner, each in value.items()]
             whole = combined(lambda items: dict(zip(value, items, strict=True)), parts, key)

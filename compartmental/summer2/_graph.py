@@ -12,9 +12,12 @@ import jax.scipy.special
 import numpy as np
 import pandas as pd
 
+from compartmental._declare.copies import copied, is_changeable, mapped
+from compartmental.summer2._arguments import as_computed, as_traced
 from compartmental.summer2._checks import DeclarationError, as_names, check_known, is_number
 
 PARAMETERS, MODEL, COMPUTED, DERIVED = "parameters", "model_variables", "computed_values", "derived_outputs"
+LOCALS = "graph_locals"
 
 _Callable = TypeVar("_Callable", bound=Callable[..., Any])
 
@@ -65,7 +68,11 @@ class Variable(GraphObject):
     """A value that is looked up by `key` in one of a run's sources."""
 
     def __init__(self, key: str, source: str) -> None:
-        self.key, self.source, self.node_name = key, source, f"{source}.{key}"
+        self.source = source
+        self.set_key(key)
+
+    def set_key(self, key: str) -> None:
+        self.key, self.node_name = key, f"{self.source}.{key}"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Variable) and (self.source, self.key) == (other.source, other.key)
@@ -103,28 +110,47 @@ class Function(GraphObject):
         self.node_name = name
         found: list[GraphObject] = []
         self.arguments(found.append)
-        self.inputs = tuple(dict.fromkeys(found))
+        # By identity: variables that are equal now may yet be given keys of their own.
+        self.inputs = tuple({id(each): each for each in found}.values())
 
     @property
     def func_name(self) -> str:
         return getattr(self.func, "__name__", type(self.func).__name__)
 
     def arguments(self, value_of: Callable[[GraphObject], Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
-        return _replaced((self.args, self.kwargs), value_of)
+        """Copies of them, with `value_of` each graph object in its place."""
+
+        def resolved(item: Any) -> Any:
+            return value_of(item) if isinstance(item, GraphObject) else copied(item)
+
+        return mapped(resolved, (self.args, self.kwargs))
 
     def call(self, values: Mapping[GraphObject, Any]) -> Any:
         """NumPy's functions stay in NumPy on plain numbers, which needs no compiling. Others are given JAX arrays."""
+        with np.errstate(all="ignore"):
+            if isinstance(self.func, np.ufunc) or str(getattr(self.func, "__module__", "")).startswith("numpy"):
+                return self._call_numpy(values)
+            if hasattr(self.func, "takes_numpy"):
+                args, kwargs = self.arguments(values.__getitem__)
+                return self.func(*args, **kwargs)
+            try:
+                return self._call_own(values, as_computed)
+            except (ArithmeticError, AttributeError, TypeError):
+                # Whole numbers were left as Python's, which can count and look up, but cannot divide by zero.
+                return self._call_own(values, as_traced)
+
+    def _call_numpy(self, values: Mapping[GraphObject, Any]) -> Any:
         func = self.func
-        from_numpy = isinstance(func, np.ufunc) or str(getattr(func, "__module__", "")).startswith("numpy")
-        as_given = from_numpy or hasattr(func, "takes_numpy")
-        args, kwargs = self.arguments(
-            lambda node: values[node] if as_given or isinstance(node, Data) else _in_jax(values[node])
-        )
-        if from_numpy and any(isinstance(values[node], jax.Array) for node in self.inputs):
+        if any(isinstance(values[node], jax.Array) for node in self.inputs):
             homes = (home for home in (jnp, jnp.linalg, jax.scipy.special) if hasattr(home, self.func_name))
             func = getattr(next(homes, None), self.func_name, func)
-        with np.errstate(all="ignore"):
-            return func(*args, **kwargs)
+        is_plain = isinstance(func, np.ufunc) and not self.kwargs and len(self.args) == func.nin  # so it writes nowhere
+        args, kwargs = self.arguments(lambda node: values[node] if is_plain else copied(values[node]))
+        return func(*args, **kwargs)
+
+    def _call_own(self, values: Mapping[GraphObject, Any], prepared: Callable[[Any], Any]) -> Any:
+        args, kwargs = self.arguments(lambda node: (copied if isinstance(node, Data) else prepared)(values[node]))
+        return self.func(*args, **kwargs)
 
     def __repr__(self) -> str:
         shown = (f"{each.func_name}(...)" if isinstance(each, Function) else repr(each) for each in self.inputs)
@@ -132,14 +158,15 @@ class Function(GraphObject):
 
 
 def takes_numpy(function: _Callable) -> _Callable:
-    """Mark a function that works on NumPy's arrays as well as on JAX's."""
+    """Mark a function that works on NumPy's arrays as well as on JAX's, and changes none."""
     function.takes_numpy = True  # type: ignore[attr-defined]
     return function
 
 
 @takes_numpy
 def getitem(whole: Any, index: Any) -> Any:
-    return (_in_jax(whole) if isinstance(index, jax.Array) else whole)[index]
+    needs_jax = isinstance(index, jax.Array) and isinstance(whole, np.ndarray)
+    return (jnp.asarray(whole) if needs_jax else whole)[index]
 
 
 def stack(*items: Any) -> Any:
@@ -167,6 +194,13 @@ def as_value(value: Any, what: str) -> Any:
     raise TypeError(f"{what} must be a number or a graph object such as Parameter('x'), not {value!r}.{hint}")
 
 
+def from_bare_function(value: Any) -> Any:
+    """Where summer2 accepts a bare function, it is one of the time and the computed values."""
+    if not callable(value):
+        return value
+    return Function(value, [Variable("time", MODEL), Variable(COMPUTED, LOCALS)])
+
+
 def as_graph_object(value: Any) -> GraphObject:
     return value if isinstance(value, GraphObject) else Data(value)
 
@@ -190,6 +224,17 @@ def walk(roots: Iterable[GraphObject], definitions: Definitions, skip: Any = ())
             inputs = (definitions[node],) if node in definitions else node.inputs
             pending += [(node, True), *((each, False) for each in reversed(inputs))]
     return list(finished)
+
+
+def snapshot(roots: Iterable[GraphObject], definitions: Definitions) -> dict[GraphObject, GraphObject]:
+    """Definitions that hold some objects' data as they are now, whatever a script then does to its arrays."""
+    kept: dict[GraphObject, GraphObject] = {}
+    for node in walk(roots, definitions):
+        if isinstance(node, Data) and is_changeable(node.data):
+            kept[node] = Data(copied(node.data))
+        elif isinstance(node, Function) and is_changeable((*node.args, *node.kwargs.values())):
+            kept[node] = Function(node.func, copied(node.args), copied(node.kwargs))
+    return kept
 
 
 def keys_in(roots: Iterable[GraphObject], source: str, definitions: Definitions) -> list[str]:
@@ -217,24 +262,8 @@ def evaluate(
     return values
 
 
-def _replaced(value: Any, value_of: Callable[[GraphObject], Any]) -> Any:
-    if isinstance(value, GraphObject):
-        return value_of(value)
-    if type(value) is dict:
-        return {key: _replaced(item, value_of) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(_replaced(item, value_of) for item in value)
-    if isinstance(value, tuple) and hasattr(value, "_make"):
-        return value._make(_replaced(item, value_of) for item in value)
-    return value
-
-
 def _is_listed(value: object) -> bool:
     return isinstance(value, list | tuple | pd.Series | pd.Index | pd.DataFrame)
-
-
-def _in_jax(value: Any) -> Any:
-    return jnp.asarray(value) if isinstance(value, np.ndarray | np.number) else value
 
 
 class ComputeGraph:

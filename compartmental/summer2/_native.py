@@ -21,7 +21,16 @@ from compartmental.summer2._expressions import (
     stacked,
     total,
 )
-from compartmental.summer2._graph import DERIVED, PARAMETERS, Function, GraphObject, Variable, evaluate, walk
+from compartmental.summer2._graph import (
+    DERIVED,
+    PARAMETERS,
+    Definitions,
+    Function,
+    GraphObject,
+    Variable,
+    evaluate,
+    walk,
+)
 from compartmental.summer2._layout import EMPTY, Layout
 from compartmental.summer2._native_flows import NativeFlows
 from compartmental.summer2._requests import SAMPLED, FlowTotal, PeopleTotal, Sample, WithOutputs
@@ -36,6 +45,7 @@ class Translation:
     """The native `model`, and expressions for outputs.
 
     Args:
+        kept: A snapshot of the data in the model's graph objects.
         fixed: A solver that is to take summer2's steps. The knots of time functions are hidden from it.
         lenient: As in summer2, let rates be negative, and count compartments below zero as empty.
         emigration: Let importations from negative data take people out, with a solver that refuses negative rates.
@@ -46,17 +56,18 @@ class Translation:
         source: WithOutputs,
         values: Mapping[str, Any],
         frozen: Collection[str],
+        kept: Definitions,
         *,
         fixed: cm.Euler | cm.RK4 | None = None,
         lenient: bool = False,
         emigration: bool = False,
         grouped: bool = True,
     ) -> None:
-        self._source, self._fixed, self._lenient = source, fixed, lenient
+        self._source, self._kept, self._fixed, self._lenient = source, kept, fixed, lenient
         self.layout = layout = Layout(source)
         variables: dict[GraphObject, Callable[[], Any]] = {Time: self._time, CompartmentValues: self._state}
         definitions = {k: v for k, v in source._definitions().items() if not isinstance(k, DerivedOutput)}
-        self._translator = Translator(values, frozen, definitions, variables)
+        self._translator = Translator(values, frozen, {**definitions, **kept}, variables)
         weights = {each: self._infectiousness(each) for each in source.query_compartments(tags="infectious")}
         self._divided = lenient and not any(isinstance(f, InfectionDensityFlow) for f in source.flows)
         self._flows = NativeFlows(
@@ -100,7 +111,7 @@ class Translation:
             elif isinstance(node, Variable) and node.source == PARAMETERS:
                 series[node] = self._translator.value(node)
             elif isinstance(node, Variable) and node.source == DERIVED:
-                series[node] = _over_series(requests[node.key].series, series)
+                series[node] = _over_series(requests[node.key].series, series, self._kept)
         return {self.layout.names.claim(each.key): series[each] for each in wanted}
 
     def _time(self) -> cm.Expression:
@@ -186,12 +197,12 @@ def needed_for(model: WithOutputs, outputs: Iterable[GraphObject]) -> list[Graph
     return nodes
 
 
-def _over_series(graph: GraphObject, known: Mapping[GraphObject, Any]) -> Any:
+def _over_series(graph: GraphObject, known: Mapping[GraphObject, Any], kept: Definitions) -> Any:
     """An expression for a graph object whose functions see whole series."""
     nodes = walk([graph], {})
     variables = [node for node in nodes if isinstance(node, Variable)]
     if all(native_form(node, ELEMENTWISE) for node in nodes if isinstance(node, Function)):
-        plain = Translator({}, (), {}, {node: partial(known.__getitem__, node) for node in variables}).array(graph)
+        plain = Translator({}, (), kept, {node: partial(known.__getitem__, node) for node in variables}).array(graph)
         if not plain.shape or graph in variables:
             return plain
     in_time = [node for node in variables if node.source != PARAMETERS] or [Time]
@@ -202,7 +213,7 @@ def _over_series(graph: GraphObject, known: Mapping[GraphObject, Any]) -> Any:
         sources: dict[str, dict[str, Any]] = {}
         for node, value in zip((*in_time, *constant), (*columns.T, *parameters.function(*arrays)), strict=True):
             sources.setdefault(node.source, {})[node.key] = value
-        return jnp.broadcast_to(evaluate([graph], sources)[graph], columns.T.shape).T
+        return jnp.broadcast_to(evaluate([graph], sources, kept)[graph], columns.T.shape).T
 
     derive.__name__ = graph.func_name if isinstance(graph, Function) else "data"
     return stacked(known[node] for node in in_time).transformed(derive, *parameters.inputs)[0]

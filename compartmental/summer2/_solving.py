@@ -11,6 +11,7 @@ import compartmental as cm
 from compartmental._base.arrays import Array, namespace
 from compartmental._base.errors import NegativeRateError, NegativeStateError, warn
 from compartmental.summer2._checks import DeclarationError, check_known
+from compartmental.summer2._graph import Definitions
 from compartmental.summer2._native import Translation, translated
 from compartmental.summer2._requests import Sample, WithOutputs
 from compartmental.summer2._values import flatten, is_traced, kind_of
@@ -36,9 +37,16 @@ class Solving:
     """Keeps a native model for each set of parameter shapes. Unless `full`, it saves only the first compartment."""
 
     def __init__(
-        self, model: WithOutputs, samples: Mapping[str, Sample], frozen: Collection[str], solver: Any, full: bool
+        self,
+        model: WithOutputs,
+        kept: Definitions,
+        samples: Mapping[str, Sample],
+        frozen: Collection[str],
+        solver: Any,
+        full: bool,
     ) -> None:
         self._model, self._samples, self._frozen, self._solver, self._full = model, samples, frozen, solver, full
+        self._kept = kept
         self._fixed = solver if isinstance(solver, cm.Euler | cm.RK4) else None
         self._needed_values: set[str] = set()
         self._built: dict[Any, _Native] = {}
@@ -105,7 +113,9 @@ class Solving:
         )
 
     def _build(self, values: Mapping[str, Any], needed: Collection[str], **options: bool) -> _Native:
-        translation = Translation(self._model, values, {*self._frozen, *needed}, fixed=self._fixed, **options)
+        translation = Translation(
+            self._model, values, {*self._frozen, *needed}, self._kept, fixed=self._fixed, **options
+        )
         names = {name: translation.layout.names.claim(name) for name in self._samples}
         observed = {names[name]: translation.sample(wanted) for name, wanted in self._samples.items()}
         compartments = list(translation.layout.compartments.values())[: None if self._full else 1]

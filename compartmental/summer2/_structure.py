@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartmental._base.limits import MOST_COMPARTMENTS, MOST_FLOWS, MOST_STEPS, check_size
 from compartmental.summer2._checks import DeclarationError, as_names, check_known, distinct_names, is_several
 from compartmental.summer2._graph import GraphObject, as_graph_array, as_value
 from compartmental.summer2.compartment import Compartment, _accepts
@@ -125,6 +126,21 @@ class Structure:
             self._stratifications = [copy.copy(each) for each in self._stratifications]
         self._finalized = True
 
+    # summer2 keeps the next three private, but published models read them.
+
+    @property
+    def _disease_strains(self) -> list[str]:
+        return next((list(each.strata) for each in self._stratifications if each.is_strain()), ["default"])
+
+    @property
+    def _infectious_compartments(self) -> list[Compartment]:
+        return [each for each in self._original_compartment_names if "infectious" in each.tags]
+
+    @property
+    def _mixing_categories(self) -> list[dict[str, str]]:
+        mixed = {each.name: each.strata for each in self._stratifications if each.mixing_matrix is not None}
+        return [dict(zip(mixed, labels, strict=True)) for labels in itertools.product(*mixed.values())]
+
     def _ageing_flows(self, strat: Stratification) -> Iterator[BaseFlow]:
         for (younger, older), each in itertools.product(itertools.pairwise(strat.strata), self.compartments):
             source, dest = each.stratify(strat.name, younger), each.stratify(strat.name, older)
@@ -166,6 +182,7 @@ class Structure:
             raise DeclarationError(f"{where}: the model already has one of that name.")
         for name in (*map(str, strat.compartments), *strat.infectiousness_adjustments):
             check_known(name, self._by_name, "compartment", where)
+        self._check_size(strat)
         names = dict.fromkeys(flow.name for flow in self.flows)
         for name, requests in strat.flow_adjustments.items():
             check_known(name, names, "flow", where)
@@ -177,11 +194,21 @@ class Structure:
             if (strat.is_ageing() and other.is_ageing()) or (strat.is_strain() and other.is_strain()):
                 raise DeclarationError(f"{where}: a model has one of this kind at most, and has '{other.name}'.")
 
+    def _check_size(self, strat: Stratification) -> None:
+        names, copies = {each.name for each in strat.compartments}, len(strat.strata)
+        compartments = sum(copies if each.name in names else 1 for each in self.compartments)
+        ends = ({end.name for end in (flow.source, flow.dest) if end is not None} for flow in self.flows)
+        flows = sum(copies if names & each else 1 for each in ends)
+        remedy = f"Give '{strat.name}' fewer strata, or divide fewer compartments."
+        check_size(compartments, MOST_COMPARTMENTS, "compartments", remedy)
+        check_size(flows, MOST_FLOWS, "flows", remedy)
+
 
 def _grid(ends: Sequence[float], timestep: float) -> np.ndarray:
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise DeclarationError(f"times are a start and a later end, not {list(ends)}.")
     steps = (ends[1] - ends[0]) / timestep if timestep > 0 else 0
+    check_size(steps, MOST_STEPS, "output times", "Use a longer timestep or a shorter period.")
     if round(steps) < 1 or abs(steps - round(steps)) > 1e-7:
         raise DeclarationError(f"the timestep {timestep} must divide the time from {ends[0]:g} to {ends[1]:g}.")
     return np.linspace(ends[0], ends[1], round(steps) + 1)

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-from compartmental.summer2._graph import as_value
+from compartmental.summer2._graph import as_value, from_bare_function
 
 
 class BaseAdjustment:
     def __init__(self, param: Any) -> None:
-        self.param = as_value(param, "an adjustment")
+        self.param = as_value(from_bare_function(param), "an adjustment")
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, BaseAdjustment) and type(other) is type(self) and other.param == self.param

@@ -27,6 +27,7 @@ from compartmental.summer2._graph import (
     Variable,
     evaluate,
     keys_in,
+    snapshot,
 )
 from compartmental.summer2._layout import Names
 from compartmental.summer2._native import Translation, needed_for, translated
@@ -39,9 +40,16 @@ from compartmental.summer2.population import _initial_people, calculate_initial_
 from compartmental.summer2.solver import SolverType
 from compartmental.summer2.utils import ref_times_to_dti
 
-__all__ = ["CompartmentalModel", "ModelResults"]
+__all__ = ["BackendType", "CompartmentalModel", "ModelResults"]
 
 _Parameters = Mapping[str, Any] | None
+
+
+class BackendType:
+    """The names of summer2's backends. As there, a run is the same whichever a script names."""
+
+    PYTHON = "python"
+    JAX = "jax"
 
 
 class CompartmentalModel(WithOutputs):
@@ -55,6 +63,7 @@ class CompartmentalModel(WithOutputs):
 
     outputs: np.ndarray | None = None
     derived_outputs: dict[str, np.ndarray] | None = None
+    builder: Any = None  # the ModelBuilder, if one has taken the model
     _whitelist: tuple[str, ...] = ()
     _last_runner: tuple[str, ModelResults] | None = None
 
@@ -101,7 +110,7 @@ class CompartmentalModel(WithOutputs):
         values = select((key for key in keys if key in given or key in frozen), given)
 
         def build(constants: set[str]) -> cm.Model:
-            translation = Translation(self, values, constants)
+            translation = Translation(self, values, constants, self._snapshot())
             return translation.model.observe(**translation.outputs(self._saved_outputs()))
 
         return translated(build, set(frozen))
@@ -151,6 +160,10 @@ class CompartmentalModel(WithOutputs):
         mixing = functools.reduce(lambda a, b: Function(np.kron, [a, b]), matrices or [Data(np.ones((1, 1)))])
         names, distinct = Names(), {each: name for name, each in named if isinstance(each, GraphObject)}
         return {**{names.claim(name): each for each, name in distinct.items()}, "mixing_matrix": mixing}
+
+    def _snapshot(self) -> dict[GraphObject, GraphObject]:
+        definitions = self._definitions()
+        return snapshot([*self._graph_targets().values(), *definitions], definitions)
 
     def _saved_outputs(self) -> list[str]:
         return list(self._whitelist or (name for name, request in self._requests.items() if request.saved))
@@ -202,7 +215,8 @@ class ModelResults:
         saved = model._saved_outputs() if derived_outputs is None else as_names(derived_outputs)
         # summer2's compiled runs return their outputs in alphabetical order.
         self._saved = [DerivedOutput(name) for name in (sorted(saved) if jit else saved)]
-        self._definitions = model._definitions()
+        self._kept = model._snapshot()
+        self._definitions = model._definitions() | self._kept
         needed = [node for node in needed_for(model, self._saved) if isinstance(node, Variable)]
         samples: dict[str, Any] = {n.key: model._requests[n.key].sample for n in needed if n.source == SAMPLED}
         tracked = [each for each in samples.values() if isinstance(each, Variable)]
@@ -212,7 +226,7 @@ class ModelResults:
         self._base = copy.deepcopy(select((key for key in self._output_keys if key in given), given))
         self._frozen = copy.deepcopy(select(_frozen_keys(self._model_keys, dyn_params), given))
         chosen = native_solver(solver or SolverType.SOLVE_IVP, solver_args or {}, model.times)
-        self._solving = Solving(model, samples, set(self._frozen), chosen, include_full_outputs)
+        self._solving = Solving(model, self._kept, samples, set(self._frozen), chosen, include_full_outputs)
 
     def function(self, parameters: _Parameters = None) -> dict[str, Any]:
         """`{"outputs": array of times by compartments, "derived_outputs": {name: series}}`, changing nothing."""
@@ -274,7 +288,8 @@ class ModelResults:
         """The rates at a time and a state; by default, at the start."""
         model, given = self.model, flatten(self.default_parameters, parameters)
         values = self._model_values(given)
-        native = translated(lambda frozen: Translation(model, values, frozen, grouped=False).model, set(self._frozen))
+        build = functools.partial(Translation, model, values, kept=self._kept, grouped=False)
+        native = translated(build, set(self._frozen)).model
         dynamics, known, size = native.dynamics(), native_values(native, values), len(model.compartments)
         initial, time = dynamics.initial(known)[:size], model.times[0] if t is None else t
         people = initial if comp_vals is None else namespace(comp_vals).asarray(comp_vals)

@@ -3,9 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from compartmental._base.limits import check_strata_count
 from compartmental.summer2._checks import DeclarationError, as_names, check_known, distinct_names
-from compartmental.summer2._graph import GraphObject, as_graph_array, as_value
+from compartmental.summer2._graph import GraphObject, as_graph_array, as_value, from_bare_function
 from compartmental.summer2.adjust import BaseAdjustment, enforce_multiply
+from compartmental.summer2.adjust import Multiply as Multiply
+from compartmental.summer2.adjust import Overwrite as Overwrite
 from compartmental.summer2.compartment import Compartment, _Link
 
 _Adjustments = dict[str, BaseAdjustment | None]
@@ -18,6 +21,7 @@ class Stratification:
 
     def __init__(self, name: str, strata: Iterable[Any], compartments: Iterable[str | Compartment]) -> None:
         self.name, self._owner = name, f"stratification '{name}'"
+        check_strata_count(strata)
         self.strata = distinct_names(strata, f"{self._owner}: the strata")
         self.compartments = list(map(Compartment, dict.fromkeys(as_names(compartments))))
         self.population_split: dict[str, Any] = dict.fromkeys(self.strata, 1 / len(self.strata))
@@ -70,9 +74,7 @@ class Stratification:
         """Contacts in the order of the strata: a row is the group at risk, and a column the group that infects."""
         if self.is_strain():
             raise DeclarationError(f"{self._owner}: strains cannot have a mixing matrix.")
-        if callable(mixing_matrix):
-            raise TypeError(f"{self._owner}: say what the matrix is a function of: Function(f, [Time]).")
-        self.mixing_matrix = as_graph_array(mixing_matrix)
+        self.mixing_matrix = as_graph_array(from_bare_function(mixing_matrix))
 
     def __repr__(self) -> str:
         return f"Stratification: {self.name}"
@@ -103,6 +105,7 @@ class AgeStratification(Stratification):
     """Age bands, by their lower bounds from 0. People age at 1/width per unit of model time, and are born into "0"."""
 
     def __init__(self, name: str, strata: Iterable[Any], compartments: Iterable[str | Compartment]) -> None:
+        check_strata_count(strata)
         given = list(strata)
         try:
             ages = sorted(map(int, given))

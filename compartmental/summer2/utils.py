@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from compartmental.summer2._checks import is_several
+
 
 class Epoch:
     """Time 0 is `ref_date`, and one unit of time is `unit`."""
@@ -14,12 +16,19 @@ class Epoch:
     def __init__(self, ref_date: datetime, unit: timedelta = timedelta(days=1)) -> None:
         self.ref_date, self.unit = ref_date, unit
 
+    def __repr__(self) -> str:
+        return f"Epoch({self.ref_date!r}, {self.unit!r})"
+
     def index_to_dti(self, index: Iterable[float]) -> pd.DatetimeIndex:
         start = pd.Timestamp(self.ref_date).to_pydatetime()  # A plain date would drop parts of a day.
         return pd.DatetimeIndex([start + float(time) * self.unit for time in index])
 
-    def dti_to_index(self, index: Any) -> pd.Index:
-        return (pd.DatetimeIndex(index) - pd.Timestamp(self.ref_date)) / self.unit
+    def dti_to_index(self, index: Any) -> Any:
+        """A number for one date, a Series for a Series, and otherwise an Index."""
+        if isinstance(index, pd.Series):
+            return pd.Series(self.dti_to_index(index.array), index.index, name=index.name)
+        dates = pd.DatetimeIndex(index) if is_several(index) else pd.Timestamp(index)
+        return (dates - pd.Timestamp(self.ref_date)) / self.unit
 
     def number_to_datetime(self, n: Any) -> Any:
         return self.ref_date + n * self.unit

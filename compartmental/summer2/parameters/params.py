@@ -2,7 +2,17 @@
 
 from typing import Any
 
-from compartmental.summer2._graph import COMPUTED, DERIVED, MODEL, PARAMETERS, Data, Function, GraphObject, Variable
+from compartmental.summer2._graph import (
+    COMPUTED,
+    DERIVED,
+    LOCALS,
+    MODEL,
+    PARAMETERS,
+    Data,
+    Function,
+    GraphObject,
+    Variable,
+)
 
 __all__ = [
     "CompartmentValues",
@@ -51,4 +61,4 @@ class ComputedValues(Variable):
 param = Parameter  # computegraph's name for it
 Time = ModelVariable("time")
 CompartmentValues = ModelVariable("compartment_values")
-ComputedValuesDict = ComputedValues(COMPUTED, "graph_locals")
+ComputedValuesDict = ComputedValues(COMPUTED, LOCALS)

@@ -1,0 +1,1 @@
+"""What summer2 marks as experimental, and published models use."""
