@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import time
 from importlib import resources
 from pathlib import Path
 
@@ -13,6 +14,9 @@ STUDY_URL = (
     "6991b730268a84b076907ca2b4d0f451a6721df1/data/inputs/"
 )
 _TIMEOUT_SECONDS = 30
+_PAUSES = (1, 3, 9)  # seconds before each further try
+_LONGEST_PAUSE = 60  # that a server may ask for
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 _LAYOUT = "a folder laid out like data/inputs/ of github.com/monash-emu/covid19_school_closures_data"
 
 
@@ -40,14 +44,17 @@ def download(name: str, checksum: str, url: str, cache: Path) -> Path:
     import pooch
 
     remedy = f"To work without the download, pass --data DIR or set COVID_SCHOOL_DATA, naming {_LAYOUT}."
-    try:
-        return Path(pooch.retrieve(url + name, f"sha256:{checksum}", fname=name, path=cache, downloader=_fetch))
-    except ValueError:
-        raise InputError(
-            f"The download of {url}{name} does not match its checksum, so it was discarded. Try again. {remedy}"
-        ) from None
-    except OSError as error:
-        raise InputError(f"Could not download {url}{name}: {_cause(error)}. {remedy}") from None
+    pauses = list(_PAUSES)
+    while True:
+        try:
+            return Path(pooch.retrieve(url + name, f"sha256:{checksum}", fname=name, path=cache, downloader=_fetch))
+        except (OSError, ValueError) as error:
+            cause = _cause(error, cache)
+            if not pauses or not _may_pass(error):
+                raise InputError(f"Could not download {url}{name}: {cause}. {remedy}") from None
+            pause = max(pauses.pop(0), _pause_asked_for(error))
+        print(f"Downloading {name} failed: {cause}. Trying again in {pause} s.", file=sys.stderr)
+        time.sleep(pause)
 
 
 def _cache() -> Path:
@@ -73,9 +80,38 @@ def _fetch(url: str, destination: str, _: object) -> None:
             progress.update(task, total=file.tell())
 
 
-def _cause(error: OSError) -> str:
+def _may_pass(error: Exception) -> bool:
+    """Whether another try could succeed. A missing file, a bad certificate or a full disk will not mend."""
     import requests
 
+    if isinstance(error, requests.HTTPError):
+        return error.response is not None and error.response.status_code in _PASSING_STATUSES
+    if isinstance(error, requests.exceptions.SSLError):
+        return "CERTIFICATE_VERIFY_FAILED" not in str(error)
+    broken = requests.ConnectionError | requests.Timeout | requests.exceptions.ChunkedEncodingError
+    return isinstance(error, broken) or _is_mismatch(error)
+
+
+def _is_mismatch(error: Exception) -> bool:
+    """pooch says so with a ValueError. Some of requests' errors are ValueErrors too, but all are OSErrors."""
+    return not isinstance(error, OSError)
+
+
+def _pause_asked_for(error: Exception) -> int:
+    response = getattr(error, "response", None)
+    seconds = "" if response is None else response.headers.get("retry-after", "")
+    return int(min(float(seconds), _LONGEST_PAUSE)) if seconds.isdecimal() else 0
+
+
+def _cause(error: Exception, cache: Path) -> str:
+    import requests
+
+    if _is_mismatch(error):
+        return "what came does not match its checksum, so it was discarded"
+    if not isinstance(error, requests.RequestException):
+        return f"it cannot be stored in {cache} ({error}). Set COVID_SCHOOL_CACHE to another folder"
+    if isinstance(error, requests.exceptions.SSLError):
+        return f"the secure connection failed ({error})"
     if isinstance(error, requests.HTTPError) and error.response is not None:
         return f"the server answered {error.response.status_code} {error.response.reason}"
     if isinstance(error, requests.exceptions.ChunkedEncodingError):

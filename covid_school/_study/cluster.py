@@ -2,7 +2,9 @@
 
 import importlib.util
 import logging
+import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -12,13 +14,16 @@ import jax
 from compartmental import InputError
 from covid_school import _run
 from covid_school._job import Job
-from covid_school._terminal import say
+from covid_school._terminal import say, warn
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 _LOOPBACK = "127.0.0.1"
 _BYTES_PER_WORKER = 2e9
+_LOOK_SECONDS = 0.1
+_QUIET_SECONDS = 5  # without workers, before saying so: dask takes a moment to restart one
+_LOCAL_PATIENCE_SECONDS = 120
 _ONE_THREAD = dict.fromkeys(
     ["COMPARTMENTAL_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"
 )
@@ -75,13 +80,47 @@ class Cluster:
 
 def outcomes(client: "Client", jobs: Sequence[Job]) -> Iterator[tuple[Job, Outcome]]:
     """Each job as it ends. The scheduler gives the job of a worker that dies to another."""
-    from distributed import as_completed
-
     # A key that stands for the job lets a restarted client take over work that is still running.
     waiting = {client.submit(_work, job, key=f"school-{job.key()}", priority=-at): job for at, job in enumerate(jobs)}
-    for future in as_completed(list(waiting), loop=client.loop):
-        yield waiting.pop(future), _outcome(future)
-        future.release()
+    watch = _Watch(client)
+    while waiting:
+        for future in [each for each in waiting if each.done()]:
+            yield waiting.pop(future), _outcome(future)
+            future.release()
+        if waiting and watch.is_hopeless(len(waiting)):
+            yield from ((job, "All the local workers have gone, and none came back.") for job in waiting.values())
+            return
+        time.sleep(_LOOK_SECONDS)
+
+
+class _Watch:
+    """Says when the last worker has gone, and when one is back. The jobs would otherwise wait in silence for ever."""
+
+    def __init__(self, client: "Client") -> None:
+        self._client, self._address, self._last_seen = client, client.scheduler.address, time.monotonic()
+        self._has_said = not self._has_workers()  # as it was on connecting
+
+    def is_hopeless(self, jobs: int) -> bool:
+        """A scheduler of the user's may get new workers at any time, but nobody else can add to a local one."""
+        is_local = self._client.cluster is not None
+        if time.monotonic() - self._last_seen < _QUIET_SECONDS / 5:  # so as to ask the scheduler seldom
+            return False
+        if self._has_workers():
+            if self._has_said:
+                say("A worker has joined, and the jobs go on.")
+            self._has_said, self._last_seen = False, time.monotonic()
+        alone_for = time.monotonic() - self._last_seen
+        if alone_for > _QUIET_SECONDS and not self._has_said:
+            self._has_said = True
+            remedy = "to restart" if is_local else f"to join: dask worker {self._address} --nthreads 1"
+            warn(f"All the workers have gone, with {jobs} to do. Stored results are safe. Waiting for one {remedy}")
+        return is_local and alone_for > _LOCAL_PATIENCE_SECONDS
+
+    def _has_workers(self) -> bool:
+        try:
+            return bool(self._client.nthreads())
+        except Exception:  # the scheduler has gone too, so dask will cancel the jobs
+            return False
 
 
 def _connect(address: str) -> "Client":
@@ -116,7 +155,9 @@ def _outcome(future: "Future") -> Outcome:
     try:
         return future.result()
     except KilledWorker:
-        return "Every worker that took it died, perhaps for lack of memory."
+        return "Every worker that took it died, perhaps for lack of memory or at a time limit."
+    except CancelledError:
+        return "The scheduler has gone, or has cancelled it."
     except Exception as error:
         return _cause(error)
 

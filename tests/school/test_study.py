@@ -9,6 +9,7 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask
 import pandas as pd
@@ -19,6 +20,7 @@ from distributed import Client, LocalCluster
 from covid_school._data import OwnFiles
 from covid_school._job import Sampling, load_job
 from covid_school._settings_file import read_settings
+from covid_school._study import cluster as clusters
 from covid_school._study.cluster import Cluster, outcomes
 
 
@@ -67,7 +69,10 @@ def rig(small_run, tmp_path_factory):
 def study(rig, shared, tmp_path, monkeypatch):
     """The arguments of a study whose paths are relative, and so mean nothing to a worker."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "data").symlink_to(shared / "study" / "inputs")
+    try:
+        (tmp_path / "data").symlink_to(shared / "study" / "inputs", target_is_directory=True)
+    except OSError:  # on Windows, links take a privilege
+        shutil.copytree(shared / "study" / "inputs", tmp_path / "data")
     common = ["study", "--data", "data", "--scheduler", rig.address, "--out", "out"]
     return lambda countries, analyses="main": [*common, "--countries", countries, "--analyses", analyses]
 
@@ -97,7 +102,7 @@ def test_a_failure_is_reported_with_its_cause_while_the_others_go_on_and_is_trie
     result = cli(*study("BRA,peru"), status=1)
     assert "Failed: BRA main: ArithmeticError: <no> luck" in result.stderr
     assert set(pd.read_csv("out/effects.csv")["country"]) == {"PER"}
-    page = Path(result.stdout.strip()).read_text()
+    page = Path(result.stdout.strip()).read_text(encoding="utf-8")
     assert "ArithmeticError: &lt;no&gt; luck" in page
     assert page.index("Not converged: 1 of 1") < page.index("<h1>")
 
@@ -105,7 +110,7 @@ def test_a_failure_is_reported_with_its_cause_while_the_others_go_on_and_is_trie
     cli(*study("BRA", "main,no_google_mobility"))
     assert len(rig.starts("PER")) == 1
     assert json.loads(Path("out/study.json").read_text())["failures"] == []
-    page = Path("out/report.html").read_text()
+    page = Path("out/report.html").read_text(encoding="utf-8")
     addresses = {each for each in re.findall(r'(?:src|href)="([^"]*)', page) if not each.startswith(("#", "data:"))}
     assert addresses == {path.relative_to("out").as_posix() for path in Path("out").glob("*/*/report.html")}
     assert len(addresses) == 3
@@ -136,6 +141,46 @@ def test_a_local_worker_has_one_thread_listens_on_loopback_and_gives_the_results
         ((_, files),) = outcomes(client, [job])
     for name in ("effects.csv", "trajectories.csv", "run.json"):
         assert files[name] == (small_run / name).read_bytes()
+
+
+@pytest.mark.parametrize("is_local", [False, True])
+def test_a_study_says_when_its_workers_have_all_gone(monkeypatch, is_local):
+    """It waits for a scheduler's new workers, but gives up on local ones."""
+    said, quiet = [], {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=1, scheduler_kwargs=quiet, **options) as cluster,
+        Client(cluster if is_local else cluster.scheduler_address, set_as_default=False) as client,
+    ):
+
+        def leave(seconds):
+            if not said:
+                cluster.scale(0)
+            time.sleep(seconds)
+
+        def hear(message):
+            said.append(message)
+            if not is_local:
+                cluster.scale(1)
+
+        # No worker can take this job, so it waits until it is cancelled.
+        gate = client.submit(str, resources={"never": 1})
+        monkeypatch.setattr(client, "submit", lambda *_, **__: gate)
+        monkeypatch.setattr(clusters, "time", SimpleNamespace(sleep=leave, monotonic=time.monotonic))
+        monkeypatch.setattr(clusters, "_QUIET_SECONDS", 0.1)
+        monkeypatch.setattr(clusters, "_LOCAL_PATIENCE_SECONDS", 0.2)
+        monkeypatch.setattr(clusters, "warn", hear)
+        monkeypatch.setattr(clusters, "say", lambda message: (said.append(message), gate.cancel()))
+        ((_, outcome),) = outcomes(client, [SimpleNamespace(key=str)])
+    assert said[0].startswith("All the workers have gone, with 1 to do")
+    if is_local:
+        assert outcome == "All the local workers have gone, and none came back."
+    else:
+        assert ("dask worker tcp://127.0.0.1" in said[0], said[1:]) == (
+            True,
+            ["A worker has joined, and the jobs go on."],
+        )
+        assert "cancelled" in outcome
 
 
 def test_a_missing_scheduler_is_bad_input(refusal, shared, tmp_path):

@@ -4,6 +4,7 @@ import hashlib
 import http.server
 import socket
 import threading
+from types import SimpleNamespace
 
 import pytest
 
@@ -18,13 +19,25 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.asked.append(self.path[1:])
         body = self.server.body(self.path[1:])
-        self.send_response(404 if body is None else 200)
+        fault = self.server.faults.pop(0) if self.server.faults else None
+        if fault == "hang up":
+            return
+        self.send_response(fault if isinstance(fault, int) else 404 if body is None else 200)
+        if fault == 429:
+            self.send_header("Retry-After", "20")
         self.send_header("Content-Length", str(len(body or b"") + self.server.withheld))
         self.end_headers()
-        self.wfile.write(body or b"")
+        self.wfile.write({"cut off": CONTENT[:9], "garbled": CONTENT[::-1]}.get(fault, body or b""))
 
     def log_message(self, *_):
         pass
+
+
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    taken = []
+    monkeypatch.setattr(study_files, "time", SimpleNamespace(sleep=taken.append))
+    return taken
 
 
 @pytest.fixture
@@ -32,6 +45,7 @@ def server(monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.asked, server.body, server.withheld = [], lambda _: CONTENT, 0
+        server.faults = []
         server.url = f"http://127.0.0.1:{server.server_port}/"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -61,6 +75,31 @@ def test_a_bad_transfer_is_discarded_and_points_to_the_data_option(server, tmp_p
     with pytest.raises(InputError, match=f"{cause}.*--data DIR"):
         study_files.download("b.csv", CHECKSUM, server.url, tmp_path)
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("faults", "waited"), [([503, "hang up", "cut off"], [1, 3, 9]), (["garbled"], [1]), ([429], [20])], ids=range(3)
+)
+def test_a_fault_that_may_pass_is_tried_again(server, pauses, tmp_path, capsys, faults, waited):
+    server.faults = list(faults)
+    assert study_files.download("b.csv", CHECKSUM, server.url, tmp_path).read_bytes() == CONTENT
+    assert (pauses, capsys.readouterr().err.count("Trying again")) == (waited, len(waited))
+    assert [each.name for each in tmp_path.iterdir()] == ["b.csv"]
+
+
+@pytest.mark.parametrize(("status", "tries"), [(503, 4), (404, 1)])
+def test_the_tries_come_to_an_end(server, tmp_path, status, tries):
+    server.faults = [status] * 9
+    with pytest.raises(InputError, match=f"answered {status}"):
+        study_files.download("b.csv", CHECKSUM, server.url, tmp_path)
+    assert len(server.asked) == tries
+
+
+def test_a_cache_that_cannot_be_written_is_named_at_once(server, pauses, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match=r"cannot be stored in .*COVID_SCHOOL_CACHE"):
+        study_files.download("b.csv", CHECKSUM, server.url, tmp_path / "file" / "cache")
+    assert pauses == []
 
 
 def test_no_server_points_to_the_data_option(tmp_path, monkeypatch):
