@@ -289,6 +289,17 @@ class Function:
         self.module.declarations[f"declare {self.real} {function}({', '.join([self.real] * len(values))})"] = None
         return self.emit(f"call {self.real} {function}({', '.join(f'{self.real} {value}' for value in values)})")
 
+    def from_c_library(self, name: str, value: str) -> str:
+        self.module.declarations[f"declare double @{name}(double)"] = None
+        if self.width == 1:
+            return self.emit(f"call double @{name}(double {value})")
+        result = value
+        for lane in range(self.width):
+            own = self.emit(f"extractelement {self.real} {value}, i32 {lane}")
+            found = self.emit(f"call double @{name}(double {own})")
+            result = self.emit(f"insertelement {self.real} {result}, double {found}, i32 {lane}")
+        return result
+
     def choose(self, comparison: str, a: str, b: str, if_true: str, if_false: str) -> str:
         condition = self.emit(f"fcmp {comparison} {self.real} {a}, {b}")
         return self.emit(f"select {self.flags} {condition}, {self.real} {if_true}, {self.real} {if_false}")

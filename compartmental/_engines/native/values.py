@@ -40,6 +40,11 @@ def operate(code: Function, operation: str, x: str, *rest: str) -> str:
             return code.arithmetic("fdiv", x, *rest)
         case "less" | "less_equal":
             return code.choose("olt" if operation == "less" else "ole", x, rest[0], one, zero)
+        case "maximum" | "minimum":  # which LLVM 15 lacks
+            further = code.extreme("ogt" if operation == "maximum" else "olt", x, *rest)
+            return code.choose("uno", x, x, x, further)
+        case "tanh":  # and this too
+            return code.from_c_library(operation, x)
         case "where":
             return code.choose("une", x, zero, *rest)
     return code.intrinsic("pow" if operation == "power" else operation, x, *rest)
