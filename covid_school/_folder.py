@@ -1,37 +1,44 @@
 """The folder that holds one job's results. Its run.json is written last, and marks it as finished."""
 
 import json
+import os
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from compartmental import InputError, __version__, atomic_path
 from covid_school._job import Job
+from covid_school._record import FORMAT_VERSION, RECORD, read_record, version_of
 
-FORMAT_VERSION = 1
-RECORD, REPORT = "run.json", "report.html"
+REPORT = "report.html"
 FILES = (REPORT, "effects.csv", "trajectories.csv", "posterior.nc", "settings.toml", RECORD)
 _UNFINISHED = "unfinished"
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
-    """The content of a run.json or study.json, if there is one."""
+def require_writable(folder: Path, names: Sequence[str] = ()) -> None:
+    """Refuse, before any work, a folder that could not take files of these names. Nothing is left behind."""
+    remedy = "Choose another --out."
+    folder = Path(os.path.realpath(folder))
+    existing = next((each for each in (folder, *folder.parents) if os.path.lexists(each)), folder)
+    if os.path.isfile(existing):
+        raise InputError(f"Cannot write to {folder}: {existing} is a file. {remedy}")
+    # Permissions do not tell: a drive may be read-only or full, and a name may be one that it does not allow.
+    trial = existing / f".trial-{uuid.uuid4().hex[:8]}"
     try:
-        record = json.loads(path.read_bytes())
-        newer = record["format_version"] > FORMAT_VERSION
-    except FileNotFoundError:
-        return None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or is not from covid-school. Move it, or choose another --out.") from None
-    if newer:
-        raise InputError(
-            f"{path} has format version {record['format_version']}, and this covid-school reads up to "
-            f"{FORMAT_VERSION}. Upgrade it, or choose another --out."
-        )
-    return record
+        trial.mkdir()
+        (trial / folder.relative_to(existing)).mkdir(parents=True, exist_ok=True)
+        for name in names:
+            (trial / name).write_bytes(b"trial")
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. {remedy}") from None
+    finally:
+        shutil.rmtree(trial, ignore_errors=True)
+    if in_the_way := [name for name in names if (folder / name).is_dir()]:
+        raise InputError(f"Cannot write {folder / in_the_way[0]}: it is a folder. {remedy}")
 
 
 def record_bytes(record: Mapping[str, Any]) -> bytes:
@@ -84,7 +91,7 @@ def is_finished(folder: Path, job: Job) -> bool:
 
 def is_outdated(record: Mapping[str, Any]) -> bool:
     """Whether another version made the results. They stay until the user asks for new ones."""
-    return bool(record["versions"]["compartmental"] != __version__)
+    return version_of(record) != __version__
 
 
 def checkpoint_folder(folder: Path, job: Job) -> Path:

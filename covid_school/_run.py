@@ -18,6 +18,7 @@ from covid_school import _folder as folders
 from covid_school._findings import Findings, compare_scenarios
 from covid_school._job import Job
 from covid_school._problem import build_problem
+from covid_school._record import version_of
 from covid_school._report import answer, place_page
 from covid_school._settings_file import settings_text
 from covid_school._terminal import say, warn, working
@@ -30,6 +31,7 @@ def run(job: Job, folder: Path, overwrite: bool) -> Path:
     if not overwrite and folders.is_finished(folder, job):
         say("These results are there already. --overwrite makes them again.")
     else:
+        folders.require_writable(folder, folders.FILES)
         checkpoints = folders.checkpoint_folder(folder, job)
         if not checkpoints.exists() and any(checkpoints.parent.glob("*/*")):
             say(f"The checkpoints in {checkpoints.parent} are for other settings or data. Starting afresh beside them.")
@@ -39,7 +41,8 @@ def run(job: Job, folder: Path, overwrite: bool) -> Path:
             folders.store(folder, job, files)
     record = json.loads((folder / folders.RECORD).read_bytes())
     if folders.is_outdated(record):
-        warn(f"Version {record['versions']['compartmental']} made these results, and this is {cm.__version__}.")
+        maker = f"Version {version}" if (version := version_of(record)) else "An unknown version"
+        warn(f"{maker} made these results, and this is {cm.__version__}.")
     if record["quick"] or "required_tail_ess" not in record:
         say("This fit was held to a standard that is for medians. The ends of its intervals are rough.")
     say(("" if record["converged"] else "NOT CONVERGED, so do not rely on this. ") + answer(record))

@@ -13,10 +13,11 @@ from typing import Any
 
 from compartmental import InputError, suggest
 from covid_school._settings import Settings, settings_for
-from covid_school._settings_keys import TABLES
+from covid_school._settings_keys import TABLES, shown
 
 FORMAT_VERSION = 1
 _MOST_BYTES = 1_000_000
+_MOST_DOTS = 100  # on a line; tomllib takes quadratic time over a dotted key
 _HEAD = f"""\
 # Settings for covid-school. Pass this file as --settings FILE.
 # Change what you need. A key that you delete takes the method's value.
@@ -81,14 +82,20 @@ def read_text(file: Path, what: str) -> str:
 
 
 def _parse(file: Path) -> dict[str, Any]:
+    text = read_text(file, "settings file")
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.lstrip().startswith("#") and line.count(".") > _MOST_DOTS:
+            raise InputError(f"{file}, line {number} has over {_MOST_DOTS} dots, which no setting needs. Split it.")
     try:
-        given = tomllib.loads(read_text(file, "settings file"))
+        given = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{file} is not TOML: {error}. `covid-school settings` writes a file to start from.") from None
+    except ValueError:
+        raise InputError(f"{file} has a whole number of thousands of digits. Correct it.") from None
     version = given.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION:
         raise InputError(
-            f"{file} has format_version {version!r}, and this covid-school reads version {FORMAT_VERSION}. "
+            f"{file} has format_version {shown(version)}, and this covid-school reads version {FORMAT_VERSION}. "
             "Upgrade it, or start from the file that `covid-school settings` writes."
         )
     if "analysis" in given:
@@ -130,7 +137,5 @@ def _checked(file: Path | None, path: tuple[str, ...], key: str, value: Any) -> 
     rule, _ = TABLES[path][1][key]
     value = value.isoformat() if isinstance(value, date) else value
     if not rule.allows(value):
-        raise InputError(
-            f"{file}: {'.'.join((*path, key))} is {json.dumps(value, default=str)}. It must be {rule.text}."
-        )
+        raise InputError(f"{file}: {'.'.join((*path, key))} is {shown(value)}. It must be {rule.text}.")
     return None if value == rule.none else tuple(value) if isinstance(value, list) else value

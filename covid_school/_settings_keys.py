@@ -1,5 +1,6 @@
 """What each key of the settings file means, and the values that it allows."""
 
+import json
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from covid_school._settings import METHODS, STRAINS
 
 _FIRST_DATE, _LAST_DATE = date(2020, 1, 1), date(2029, 12, 31)
 _BIASES = ("low", "moderate", "high")
+_LONGEST_SHOWN = 200
 
 
 @dataclass(frozen=True)
@@ -25,8 +27,23 @@ class Rule:
         return replace(self.or_word(word), none=word)
 
 
+def shown(value: Any) -> str:
+    """A value from a file, short enough for a message."""
+    try:
+        text = json.dumps(value, default=str)
+    except (ValueError, RecursionError):
+        return "too large"
+    return text if len(text) <= _LONGEST_SHOWN else f"{text[:_LONGEST_SHOWN]}..."
+
+
 def _number(text: str, holds: Callable[[float], bool]) -> Rule:
-    return Rule(text, lambda value: type(value) in (int, float) and math.isfinite(value) and holds(value))
+    return Rule(text, lambda value: _is_number(value) and holds(value))
+
+
+def _is_number(value: Any) -> bool:
+    if type(value) is int:
+        return abs(value) < 2**63  # TOML's own limit, which Python's reader does not keep
+    return type(value) is float and math.isfinite(value)
 
 
 def whole(least: int, most: int) -> Rule:
@@ -65,7 +82,7 @@ POSITIVE = _number("a number above 0", lambda value: value > 0)
 AMOUNT = _number("a number, 0 or more", lambda value: value >= 0)
 SHARE = _number("a number from 0 to 1", lambda value: 0 <= value <= 1)
 _PART = _number("a number above 0 and below 1", lambda value: 0 < value < 1)
-_SWITCH = Rule("true or false", lambda value: isinstance(value, bool))
+SWITCH = Rule("true or false", lambda value: isinstance(value, bool))
 _DATE = Rule(f"a date from {_FIRST_DATE} to {_LAST_DATE}, written in that way", _is_date)
 _SHARES_BY_AGE = _list(SHARE, 1, 21)
 _BY_BIAS = Rule(
@@ -101,9 +118,9 @@ _TOP: Keys = {
     "walk_power": (POSITIVE, "The power to which the walk's factor is raised."),
     "walk_step_limit": (POSITIVE.or_none("none"), 'The largest step of the walk, or "none".'),
     "deaths_every_days": (whole(1, 365), "Between the fitted values of the 7-day mean of deaths."),
-    "deaths_by_calendar": (_SWITCH, "Count calendar days between them; false counts available values."),
-    "deaths_rounded": (_SWITCH, "Round them to whole deaths."),
-    "deaths_averaged": (_SWITCH, "Average their log densities, which widens the posterior; false sums them."),
+    "deaths_by_calendar": (SWITCH, "Count calendar days between them; false counts available values."),
+    "deaths_rounded": (SWITCH, "Round them to whole deaths."),
+    "deaths_averaged": (SWITCH, "Average their log densities, which widens the posterior; false sums them."),
     "surveys_from": (_one_of(*METHODS), 'Which of the study\'s survey tables to use: "appendix" or "published".'),
     "survey_sd": (
         _BY_BIAS.or_none("none"),

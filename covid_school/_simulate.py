@@ -1,6 +1,8 @@
 """Both scenarios at one set of parameters."""
 
+import difflib
 import json
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,13 +19,15 @@ from covid_school._problem import build_problem
 from covid_school._scenarios import run_both
 from covid_school._settings import Settings
 from covid_school._settings_file import read_text
-from covid_school._settings_keys import AMOUNT, NUMBER, POSITIVE, SHARE
+from covid_school._settings_keys import AMOUNT, NUMBER, POSITIVE, SHARE, shown
 
 _RULES = {
     **dict.fromkeys(["contact_rate", "ifr_multiplier", "school_multiplier"], AMOUNT),
     **dict.fromkeys(["dispersion", "active_period", "walk_sd"], POSITIVE),
     "partial_opening": SHARE,
 }
+_CHOICES = ("method", "analysis")
+_KEYS = ("parameters", *_CHOICES, "country", "log_terms", "student_weeks_missed")  # the last three only describe
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,7 @@ class ParameterFile:
 def read_parameters(file: Path) -> ParameterFile:
     text = read_text(file, "parameters file")
     try:
-        content = json.loads(text, parse_int=float)
+        content = json.loads(text, parse_int=float, object_pairs_hook=lambda pairs: _as_object(file, pairs))
     except (ValueError, RecursionError) as error:
         raise cm.InputError(f"{file} is not JSON: {error}.") from None
     whole = content if isinstance(content, dict) and "parameters" in content else {"parameters": content}
@@ -48,9 +52,28 @@ def read_parameters(file: Path) -> ParameterFile:
         rule = _RULES.get(name, NUMBER)
         for each in value if isinstance(value, list) else [value]:
             if not rule.allows(each):
-                raise cm.InputError(f"{file}: {name!r} has {json.dumps(each)} where it needs {rule.text}.")
-    stated = {key: str(whole[key]) for key in ("method", "analysis") if key in whole}
+                raise cm.InputError(f"{file}: {name!r} has {shown(each)} where it needs {rule.text}.")
+    _check_other_keys(file, whole)
+    stated = {key: str(whole[key]) for key in _CHOICES if key in whole}
     return ParameterFile(whole["parameters"], **stated)
+
+
+def _as_object(file: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content = dict(pairs)
+    if overruled := [key for key, value in pairs if value is not content[key] and value != content[key]]:
+        warnings.warn(f"{file} has {shown(overruled[0])} twice. The last value is used.", stacklevel=1)
+    return content
+
+
+def _check_other_keys(file: Path, whole: Mapping[str, Any]) -> None:
+    """A misspelt choice would run another analysis than was meant. Other keys may be the user's own remarks."""
+    unknown = [key for key in whole if key not in _KEYS]
+    unset = [choice for choice in _CHOICES if choice not in whole]
+    for key in unknown:
+        if meant := difflib.get_close_matches(key.lower(), unset, n=1, cutoff=0.8):
+            raise cm.InputError(f"{file} has the key {key!r}. Did you mean {meant[0]!r}? Correct it, or remove it.")
+    if unknown:
+        warnings.warn(f'{file}: the keys {shown(unknown)} lie outside "parameters", and are ignored.', stacklevel=1)
 
 
 def simulate(inputs: Inputs, settings: Settings, given: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:

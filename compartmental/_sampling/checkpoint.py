@@ -1,6 +1,7 @@
 """A sampler's state on disk, so that a killed calibration goes on where it stopped."""
 
 import hashlib
+import io
 import os
 import time
 import zipfile
@@ -17,6 +18,7 @@ from compartmental._sampling.density import State
 FORMAT_VERSION = 2
 _LEAST_SECONDS_APART = 1.0
 _LARGEST_SHARE_OF_TIME = 0.02
+_COUNT_OF_MEMBERS = slice(-12, -10)  # in the record that ends a zip archive
 
 
 class Checkpoint:
@@ -77,13 +79,25 @@ def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:8]
 
 
+def _arrays(content: bytes) -> State:
+    """`np.load` would not do: it misses a lost array, and skips the checksum of one whose stated shape has shrunk."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    if len(members) != int.from_bytes(content[_COUNT_OF_MEMBERS], "little"):
+        raise zipfile.BadZipFile("some arrays are missing")
+    return {name: np.lib.format.read_array(io.BytesIO(each), allow_pickle=False) for name, each in members.items()}
+
+
 def _read(path: Path) -> tuple[int, State, np.ndarray]:
     """The format's version, the state and the probe."""
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            state = dict(stored)
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read the checkpoint {path}: {error.strerror}.") from None
+    try:
+        state = _arrays(content)
         version = int(state.pop("format_version"))
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+    except Exception:  # zipfile and NumPy raise a dozen kinds, by where the damage lies
         raise InputError(f"The checkpoint {path} is damaged. Delete it to start again.") from None
     if version > FORMAT_VERSION:
         raise InputError(

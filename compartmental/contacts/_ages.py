@@ -16,7 +16,7 @@ Population: TypeAlias = pd.Series | Mapping[Any, float]  # people by age group
 
 _OLDEST_CLOSED = 75  # a last group that reaches this age stands for everyone older too
 _OLDEST = 130
-_AGE = r"(\d{1,3})(?:\.0)?"
+_AGE = r"(\d{1,3})(?:\.0+)?"
 _RANGE = re.compile(rf"\[?{_AGE} ?(?:-|to|,|_| ) ?{_AGE}[)\]]?")
 _OPEN = re.compile(rf"(?:\[|>=? ?|≥ ?)?{_AGE} ?(\+|plus|(?:and|or) (?:over|older|above)|[,-] ?inf[)\]]?)?")
 _UNDER = re.compile(rf"(?:<|under) ?{_AGE}")

@@ -10,8 +10,7 @@ from compartmental.contacts._ages import lower_ages
 from compartmental.contacts._long import read_long
 from compartmental.contacts._matrices import labelled
 from compartmental.contacts._square import read_square
-from compartmental.tables import Dialect, name_key
-from compartmental.tables._header import NoHeaderError
+from compartmental.tables import Dialect, MissingColumnError, name_key
 
 
 def read_contacts(
@@ -35,7 +34,7 @@ def read_contacts(
     is_country = (lambda name: name_key(name) == name_key(country)) if isinstance(country, str) else country
     try:
         matrix = read_long(path, is_country, place, setting, dialect)
-    except NoHeaderError:
+    except MissingColumnError:
         matrix = read_square(path, participant, None if ages is None else lower_ages(ages), is_country, dialect)
     matrix = matrix.sort_index().sort_index(axis="columns")
     return labelled(matrix.to_numpy(dtype=float), list(matrix.index))

@@ -16,6 +16,7 @@ from compartmental.tables._numbers import readings
 
 _PREM_AGES = list(range(0, 80, 5))
 _MOST_GROUPS = 131
+_MOST_COLUMNS = 16_384  # a spreadsheet's, which may save its empty ones
 _CORNERS = {"participant": "rows", "agegroupfrom": "rows", "contact": "columns", "agegroupto": "columns"}
 _COUNTER = re.compile(r"[xv]\d+", re.IGNORECASE)  # R's names for columns that have none
 _UNNAMED_SHEET = re.compile(r"(sheet|feuil|hoja|tabelle|data|matrix|contacts|home|school|work|other|all)s?\d*")
@@ -53,6 +54,8 @@ def _block(table: Table) -> pd.DataFrame:
     """The cells as text, without empty columns and without the title rows, which are narrower."""
     if len(table) > 2 * _MOST_GROUPS or len(table) < 2:
         raise _not_a_matrix(table.source, f"it has {len(table):,} rows")
+    if len(table.columns) > _MOST_COLUMNS:
+        raise _not_a_matrix(table.source, f"it has {len(table.columns):,} columns")
     grid = pd.DataFrame({column: table.text(column) for column in table.columns})
     filled = (grid != "").sum(axis=1)
     is_wide = (filled >= filled.max() - 1) & (filled > 1)
@@ -73,6 +76,8 @@ def _labels_first(grid: pd.DataFrame) -> pd.DataFrame:
 def _split(grid: pd.DataFrame, source: str) -> tuple[list[str], list[str], str, pd.DataFrame]:
     """The labels along the top and down the side, the corner, and the square of numbers."""
     height, width = grid.shape
+    if min(height, width) < 2:
+        raise _not_a_matrix(source, "its widest rows do not make a square of numbers")
     first_row = list(grid.iloc[0])
     has_top = any(_is_label(cell) for cell in first_row[1:]) or first_row[0] == "" or height == width + 1
     has_top = has_top or (height == width and _is_label(first_row[0]) and not _is_label(grid.iloc[1, 0]))
@@ -94,7 +99,8 @@ def _is_label(cell: str) -> bool:
 
 
 def _counts_up(cells: list[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and len(cells) > 1 and sorted(set(cells), key=int) == cells
+    are_ages = all(re.fullmatch(r"[0-9]{1,3}(\.0+)?", cell) for cell in cells)
+    return are_ages and len(cells) > 1 and sorted(set(cells), key=float) == cells
 
 
 def _is_counter(labels: list[str]) -> bool:

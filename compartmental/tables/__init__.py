@@ -2,9 +2,19 @@
 
 from compartmental.tables._cells import name_key
 from compartmental.tables._dialect import AmbiguousFileError, Dialect
+from compartmental.tables._header import MissingColumnError
 from compartmental.tables._read import read_table
 from compartmental.tables._series import read_series
 from compartmental.tables._table import Table
 from compartmental.tables._write import write_csv
 
-__all__ = ["AmbiguousFileError", "Dialect", "Table", "name_key", "read_series", "read_table", "write_csv"]
+__all__ = [
+    "AmbiguousFileError",
+    "Dialect",
+    "MissingColumnError",
+    "Table",
+    "name_key",
+    "read_series",
+    "read_table",
+    "write_csv",
+]

@@ -5,8 +5,10 @@ import decimal
 import functools
 import math
 import re
+import sys
 import unicodedata
 from collections.abc import Callable
+from typing import Literal
 
 Cell = str | float  # a number that a workbook or Parquet file stores as one never passes through text
 Locate = Callable[[Cell], str]  # where a value first stands in its column: "file, row 3, column 'deaths'"
@@ -17,20 +19,29 @@ _BLANKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "non
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _INVISIBLE = dict.fromkeys(map(ord, "\x00\ufeff\u200b\u200e\u200f"))
 _LONGEST_SHOWN = 60
+_NORMALISED_AT_ONCE = 500
 
 
 def clean(value: object) -> Cell:
     """A stored value as trimmed text or a float. Dates become ISO text, and nothing becomes ''."""
     if isinstance(value, str):
         if not (value.isascii() and value.isprintable()):
-            value = unicodedata.normalize("NFC", _STRAY_BYTES.sub(_as_western, value)).translate(_INVISIBLE)
+            value = _normalised("NFC", _STRAY_BYTES.sub(_as_western, value)).translate(_INVISIBLE)
         value = value.strip()
         return value[1:] if value.startswith("'") and FORMULA.match(value) else value
     if isinstance(value, int | float | decimal.Decimal) and not isinstance(value, bool):
+        if isinstance(value, int) and abs(value) > sys.float_info.max:
+            return math.inf
         return "" if math.isnan(value) else float(value)
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     return "" if value is None else str(value)
+
+
+def _normalised(form: Literal["NFC", "NFKC", "NFKD"], text: str) -> str:
+    """In pieces, because Python takes quadratic time over a long run of accents."""
+    starts = range(0, len(text), _NORMALISED_AT_ONCE)
+    return "".join(unicodedata.normalize(form, text[start : start + _NORMALISED_AT_ONCE]) for start in starts)
 
 
 def _as_western(stray: re.Match[str]) -> str:
@@ -45,7 +56,7 @@ def as_text(cell: Cell) -> str:
 
 def narrow(text: str) -> str:
     """Full-width digits, no-break spaces and typographic dashes as their ASCII forms."""
-    return text if text.isascii() else re.sub("[\u2010-\u2015\u2212]", "-", unicodedata.normalize("NFKC", text))
+    return text if text.isascii() else re.sub("[\u2010-\u2015\u2212]", "-", _normalised("NFKC", text))
 
 
 def is_blank(cell: Cell) -> bool:
@@ -62,5 +73,5 @@ def shown(cell: Cell) -> str:
 @functools.lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """What is compared when names are matched: their letters and digits, without case or accents."""
-    letters = unicodedata.normalize("NFKD", name).casefold().replace("%", "percent")
+    letters = _normalised("NFKD", name).casefold().replace("%", "percent")
     return "".join(filter(str.isalnum, letters))

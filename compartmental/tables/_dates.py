@@ -11,7 +11,8 @@ from compartmental.tables._dialect import DATE_ORDERS, AmbiguousFileError
 
 Readings = dict[str, datetime.date]  # by the order under which a cell means that date
 
-_YEARS = range(1700, 2200)
+YEARS = range(1700, 2200)
+_LONGEST_DATE = 80  # characters, with a weekday, a time and a zone
 _SERIAL_ORIGIN = datetime.date(1899, 12, 30)  # day 0 of spreadsheets
 _SERIALS = range(20_000, 80_000)  # 1954 to 2119; other numbers are more likely years or day numbers
 _MONTHS = "january february march april may june july august september october november december"
@@ -28,7 +29,10 @@ _NAMED = re.compile(rf"(\d{{0,4}}){_GAP}*([a-z]{{3,9}}){_GAP}*(\d{{1,4}})(?:{_GA
 @functools.lru_cache(maxsize=8192)
 def readings(cell: Cell) -> Readings:
     """The date that a cell means under each order that fits it. A time of day and a zone are passed over."""
-    text = _ORDINAL.sub("", _WEEKDAY.sub("", _TIME.sub("", narrow(as_text(cell)).lower())))
+    text = " ".join(narrow(as_text(cell)).lower().split())
+    if len(text) > _LONGEST_DATE:
+        return {}
+    text = _ORDINAL.sub("", _WEEKDAY.sub("", _TIME.sub("", text)))
     if fields := _FIELDS.fullmatch(text):
         first, second, third = fields.groups()
         if len(first) == 4:
@@ -53,7 +57,7 @@ def _date(year: str, month: str, day: str) -> datetime.date | None:
     if len(year) == 2:
         full_year += 2000 if full_year < 69 else 1900  # as strptime does
     try:
-        return datetime.date(full_year, int(month), int(day)) if full_year in _YEARS else None
+        return datetime.date(full_year, int(month), int(day)) if full_year in YEARS else None
     except ValueError:
         return None
 

@@ -1,6 +1,7 @@
 """Finding the table in a file: its sheet or delimiter, and its header row."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from compartmental._base.errors import InputError, suggest
 from compartmental.tables import _dates, _numbers
 from compartmental.tables._cells import as_text, clean, name_key, shown
+from compartmental.tables._dialect import Dialect, spellings
 from compartmental.tables._sheet import Sheet
 
 Layout = Sequence[str | Sequence[str]]  # the columns that a table must have, each with one name or several
@@ -16,8 +18,15 @@ _ROWS_SEARCHED = 60
 _MOST_SHOWN = 12
 
 
-class NoHeaderError(InputError):
-    """No row of the file names the columns that were asked for."""
+class MissingColumnError(InputError):
+    """No row of a file names all the columns that were asked for. `column` is one that it lacks."""
+
+    def __init__(self, message: str, column: str) -> None:
+        super().__init__(message, column)
+        self.message, self.column = message, column
+
+    def __str__(self) -> str:
+        return self.message
 
 
 @dataclass(frozen=True)
@@ -27,16 +36,21 @@ class Header:
     headings: tuple[str, ...]
     title: str
 
+    @functools.cached_property
+    def named_width(self) -> int:
+        """The width without the empty headings at the end."""
+        return max((position + 1 for position, heading in enumerate(self.headings) if heading), default=0)
+
 
 def find_header(
-    sheets: list[Sheet], layouts: Sequence[Layout], name: str, prefer: Callable[[str], bool] | None
+    sheets: list[Sheet], layouts: Sequence[Layout], name: str, prefer: Callable[[str], bool] | None, dialect: Dialect
 ) -> Header:
     """The first row that has every column of one layout."""
-    wanted = [[_names(column) for column in layout] for layout in layouts]
+    wanted = [[_names(column, dialect) for column in layout] for layout in layouts]
     starts = [(sheet, _first_rows(sheet)) for sheet in sheets]
     found = [header for sheet, rows in starts if (header := _header(sheet, rows, wanted))]
     if not found:
-        raise NoHeaderError(_no_header(name, [row for _, rows in starts for row in rows.values()], wanted))
+        raise _no_header(name, [row for _, rows in starts for row in rows.values()], wanted)
     if found[0].sheet.name is None:
         return max(found, key=lambda header: len(header.headings))
     return found[choose_sheet([header.sheet for header in found], name, prefer)]
@@ -63,8 +77,10 @@ def choose_sheet(sheets: list[Sheet], name: str, prefer: Callable[[str], bool] |
     return chosen[0]
 
 
-def _names(column: str | Sequence[str]) -> Sequence[str]:
-    return [column] if isinstance(column, str) else column
+def _names(column: str | Sequence[str], dialect: Dialect) -> Sequence[str]:
+    """The usual name stays in front, for the message."""
+    names = [column] if isinstance(column, str) else column
+    return sorted(spellings(dialect, *names), key=lambda each: each != names[0]) or names
 
 
 def _first_rows(sheet: Sheet) -> dict[int, list[str]]:
@@ -99,21 +115,24 @@ def _header(sheet: Sheet, rows: dict[int, list[str]], layouts: list[list[Sequenc
     return Header(sheet, number, tuple(rows[number]), "\n".join(title))
 
 
-def _no_header(name: str, rows: list[list[str]], layouts: list[list[Sequence[str]]]) -> str:
-    def likeness(pair: tuple[list[str], list[Sequence[str]]]) -> tuple[int, int]:
-        row, layout = pair
-        return len(layout) - len(_missing(row, layout)), sum(cell[:1].isalpha() for cell in row)
+def _no_header(name: str, rows: list[list[str]], layouts: list[list[Sequence[str]]]) -> MissingColumnError:
+    def found(row: list[str], layout: list[Sequence[str]]) -> int:
+        return len(layout) - len(_missing(row, layout))
 
-    row, layout = max(itertools.product(rows or [[]], layouts), key=likeness)
+    def likeness(row: list[str]) -> tuple[int, int]:
+        return max(found(row, layout) for layout in layouts), sum(cell[:1].isalpha() for cell in row)
+
+    row = max(rows or [[]], key=likeness)
+    # A column or two in common do not show that a later layout was meant.
+    likely = [layouts[0], *(layout for layout in layouts[1:] if found(row, layout) > 2)]
+    layout = max(likely, key=lambda each: found(row, each))
     missing = _missing(row, layout)[0]
     others = f" (or {', '.join(missing[1:4])})" if missing[1:] else ""
     matched = {name_key(each) for names in layout for each in names}
     headings = [shown(cell)[1:-1] for cell in row if cell and name_key(cell) not in matched]
     owner = "Beside the columns found, it" if matched.intersection(map(name_key, row)) else "Its likeliest header"
-    return (
-        f"{name} has no column '{missing[0]}'{others}. {suggest(missing[0], headings, owner)} "
-        "Check that it is the right file, or rename the column."
-    )
+    problem = f"{name} has no column '{missing[0]}'{others}. {suggest(missing[0], headings, owner)}"
+    return MissingColumnError(f"{problem} Check that it is the right file.", missing[0])
 
 
 def _listed(names: list[str]) -> str:

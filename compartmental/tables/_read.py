@@ -10,7 +10,7 @@ from typing import Any
 
 from compartmental._base.errors import InputError, suggest
 from compartmental.tables._cells import Cell, as_text, clean, name_key
-from compartmental.tables._dialect import Dialect
+from compartmental.tables._dialect import Dialect, spellings
 from compartmental.tables._header import Header, Layout, find_grid, find_header
 from compartmental.tables._open import open_sheets
 from compartmental.tables._sheet import CUT_OFF, MOST_CELLS, Selection, Sheet
@@ -47,9 +47,9 @@ def read_table(
             sheets, sheet = _named_sheet(sheets, sheet, name), None
         if not layouts:
             return _read_grid(find_grid(sheets, name, sheet), name, dialect)
-        header = find_header(sheets, layouts, name, sheet)
+        header = find_header(sheets, layouts, name, sheet, dialect)
         source = source_of(name, header.sheet.name)
-        rows = _rows_under(header, _selection(header, keys, keep), source)
+        rows = _rows_under(header, _selection(header, keys, keep, dialect), source)
     contents = Contents(rows, header.sheet.delimiter, dialect)
     return Table(name, header.sheet.name, header.title, header.headings, tuple(rows), contents)
 
@@ -63,10 +63,13 @@ def _named_sheet(sheets: list[Sheet], wanted: str, name: str) -> list[Sheet]:
 
 
 def _selection(
-    header: Header, keys: Sequence[str], keep: Callable[[Mapping[str, str]], bool] | None
+    header: Header, keys: Sequence[str], keep: Callable[[Mapping[str, str]], bool] | None, dialect: Dialect
 ) -> Selection | None:
     headings = [name_key(heading) for heading in header.headings]
-    positions = {key: headings.index(name_key(key)) for key in keys if name_key(key) in headings}
+    positions = {}
+    for key in keys:
+        if present := [each for each in map(name_key, spellings(dialect, key)) if each in headings]:
+            positions[key] = headings.index(present[0])
     if keep is None or not positions:
         return None
 
@@ -92,14 +95,18 @@ def _rows_under(header: Header, selection: Selection | None, source: str) -> dic
             if fault := _misfit(cells, header):
                 remedy = CUT_OFF if len(cells) < width and not any(any(later) for _, later in rows) else fault
                 raise InputError(f"{source}, row {number} has {len(cells)} cells, but the header has {width}. {remedy}")
-            row = (cells + [""] * width)[:width]
+            row = _padded(cells, header.named_width)[:width]
         if selection and key_of and not selection.test(key_of(row)):
             continue
-        cells = [clean(value) for value in row]
+        cells = _padded([clean(value) for value in row], width)
         if not _is_filler(cells) and tuple(cells) != header.headings:  # joined files repeat their header
             kept[number] = cells
             _check_cells(len(kept) * width, source)
     return kept
+
+
+def _padded(cells: list[Cell], width: int) -> list[Cell]:
+    return cells + [""] * (width - len(cells))
 
 
 def _key_getter(positions: tuple[int, ...]) -> Callable[[Sequence[Any]], tuple[Any, ...]]:
@@ -116,7 +123,7 @@ def _misfit(cells: list[Cell], header: Header) -> str | None:
     """Why a row of another width than the header's cannot be used. Workbooks store no empty cells, so theirs can."""
     if header.sheet.delimiter is None:
         return None
-    if any(header.headings[len(cells) :]):
+    if len(cells) < header.named_width:
         return "Add the missing cells, or remove the row."
     if any(cell != "" for cell in cells[len(header.headings) :]):
         return f"Put quotes around each cell that holds a {header.sheet.delimiter!r}, and double the quotes in a cell."
@@ -133,7 +140,7 @@ def _read_grid(sheet: Sheet, name: str, dialect: Dialect) -> Table:
             rows[number] = cells
             width = max(width, len(cells))
             _check_cells(len(rows) * width, source)
-    rows = {number: cells + [""] * (width - len(cells)) for number, cells in rows.items()}
+    rows = {number: _padded(cells, width) for number, cells in rows.items()}
     columns = tuple(str(position + 1) for position in range(width))
     return Table(name, sheet.name, "", columns, tuple(rows), Contents(rows, sheet.delimiter, dialect))
 

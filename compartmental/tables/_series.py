@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from compartmental._base.errors import InputError, suggest
+from compartmental._base.errors import InputError, suggest, warn
 from compartmental.tables._cells import name_key
 from compartmental.tables._dialect import Dialect
 from compartmental.tables._read import read_table
+from compartmental.tables._table import Table
 
 _PERIODS = {"day": "D", "week starting": None, "week ending": None, "month": "M", "quarter": "Q", "year": "Y"}
 
@@ -29,6 +30,7 @@ def read_series(
 
     For counts, name the `period` that each covers: "day", "week starting", "week ending", "month", "quarter" or
     "year". Or give a pair as `date_column`, for each period's first and last day. A target takes them as totals.
+    Numbered weeks, such as 2020-W14, are periods already.
     """
     ends = [date_column] if isinstance(date_column, str) else list(date_column)
     if period is not None and period not in _PERIODS:
@@ -47,12 +49,16 @@ def read_series(
         wanted = " / ".join(map(str, where.values()))
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")
     values = table.numbers(column)
-    dates = {name: table.dates(name) for name in ends}
-    for name, each in dates.items():
-        table.refuse(each.isna() & values.notna(), name, "is not a date. Fill it in, or remove the row.")
-    rows = pd.DataFrame({"first": dates[ends[0]], "last": dates[ends[-1]], "value": values}).dropna().drop_duplicates()
+    spans = {name: table.periods(name) for name in ends}
+    for name, each in spans.items():
+        table.refuse(each["first"].isna() & values.notna(), name, "is not a date. Fill it in, or remove the row.")
+    rows = pd.DataFrame({"first": spans[ends[0]]["first"], "last": spans[ends[-1]]["last"], "value": values}).dropna()
     if rows.empty:
         raise InputError(f"{table.source} has no numbers in column {column!r}. Check that it is the right file.")
+    are_days = len(ends) == 1 and rows["first"].equals(rows["last"])
+    if period and not are_days and not period.startswith("week"):
+        raise InputError(f"{table.source} has weeks in column {ends[0]!r}, so its period is not a {period}.")
+    rows = _without_copies(table, rows, ends[0])
     table.refuse(
         rows["first"].duplicated(),
         ends[0],
@@ -60,12 +66,27 @@ def read_series(
     )
     table.refuse(rows["last"] < rows["first"], ends[-1], "is before the first day of its period.")
     rows = rows.sort_values("first")
-    if period is None and len(ends) == 1:
+    if period is None and are_days:
         return pd.Series(rows["value"].to_numpy(), pd.Index(rows["first"], name="date"), name=column)
-    index, starts, stops = _periods(pd.DatetimeIndex(rows["first"]), pd.DatetimeIndex(rows["last"]), period)
+    first, last = pd.DatetimeIndex(rows["first"]), pd.DatetimeIndex(rows["last"])
+    index, starts, stops = _periods(first, last, period if are_days else None)
     overlaps = pd.Series([False, *(starts[1:] < stops[:-1])], rows.index).sort_index()
     table.refuse(overlaps, ends[0], "lies in the period of another row, so they would count the same days twice.")
     return pd.Series(rows["value"].to_numpy(), index.rename("date"), name=column)
+
+
+def _without_copies(table: Table, rows: pd.DataFrame, date_column: str) -> pd.DataFrame:
+    """Rows with the same date and value count once. They may be a list of single cases, so the user is told."""
+    is_copy = rows.duplicated()
+    distinct = rows[~is_copy]
+    if rows["value"][is_copy].any() and not distinct["first"].duplicated().any():
+        warn(
+            f"{table.locate(is_copy.idxmax(), date_column)}: {is_copy.sum():,} of {len(rows):,} rows repeat an earlier "
+            f"date and value, and are left out. The values add up to {distinct['value'].sum():,g} without them, and to "
+            f"{rows['value'].sum():,g} with them. If each row counts, add them up from `read_table`.",
+            UserWarning,
+        )
+    return distinct
 
 
 def _periods(first: pd.DatetimeIndex, last: pd.DatetimeIndex, period: str | None) -> tuple[pd.Index, ...]:

@@ -8,9 +8,11 @@ from typing import Literal
 import pandas as pd
 
 from compartmental._base.errors import InputError, suggest
-from compartmental.tables import _dates, _numbers
+from compartmental.tables import _dates, _numbers, _weeks
 from compartmental.tables._cells import UNREADABLE, Cell, Locate, as_text, name_key, shown
-from compartmental.tables._dialect import AmbiguousFileError, Dialect
+from compartmental.tables._dialect import AmbiguousFileError, Dialect, spellings, stated_headings
+
+_YEAR = ("iso_year", "mmwr_year", "epi_year", "week_year", "year")
 
 
 def source_of(file: str, sheet: str | None) -> str:
@@ -61,10 +63,11 @@ class Table:
         return source_of(self.file, self.sheet)
 
     def find(self, *names: str) -> str | None:
-        """The heading of the first of `names` that the table has."""
-        return next(
-            (self.columns[self._positions[key][0]] for key in map(name_key, names) if key in self._positions), None
-        )
+        """The heading of the first of `names` that the table has. One that the dialect gives for them comes first."""
+        for key in map(name_key, spellings(self._contents.dialect, *names)):
+            if key in self._positions:
+                return self.columns[self._positions[key][0]]
+        return None
 
     def where(self, wanted: Iterable[bool]) -> "Table":
         """The rows for which `wanted` is true."""
@@ -99,6 +102,16 @@ class Table:
         days = self._contents.dates(self._cells(column), self._locator(column))
         return pd.Series(days, index=self._index, name=column)
 
+    def periods(self, column: str) -> pd.DataFrame:
+        """The `first` and `last` day of each row, from a column of dates or of ISO or MMWR weeks; NaT where blank.
+
+        A bare number of a week or a day takes the rest of its date from the columns `year` and `month`.
+        """
+        if (first := self._week_starts(column)) is not None:
+            return pd.DataFrame({"first": first, "last": first + pd.Timedelta(days=6)})
+        days = self._days_of_months() if self._is_day_of_month(column) else self.dates(column)
+        return pd.DataFrame({"first": days, "last": days})
+
     def dated_columns(self) -> dict[str, pd.Timestamp]:
         """The date of each column that is headed by one, or by anything else that starts with a digit."""
         headings = [heading for heading in self.columns if heading[:1].isdigit() or _dates.readings(heading)]
@@ -116,6 +129,35 @@ class Table:
             cell = self._contents.rows[row][self._position(column)]
             raise InputError(f"{self.locate(row, column)}: {'the empty cell' if cell == '' else shown(cell)} {fault}")
 
+    def _week_starts(self, column: str) -> pd.Series | None:
+        heading, year = self.columns[self._position(column)], self.find(*_YEAR)
+        stated = self._contents.dialect.weeks
+        starts = _weeks.parse_weeks(
+            self._cells(column),
+            self._cells(year) if year else [""] * len(self),
+            self._locator(column),
+            headings=f"{heading} {year or ''}",
+            expected=_weeks.speaks_of_weeks(heading) or heading == self.find("week") or self._has_week_13(column),
+            stated=stated,
+        )
+        return None if starts is None else pd.Series(pd.to_datetime(starts).as_unit("us"), index=self._index)
+
+    def _has_week_13(self, column: str) -> bool:
+        """Whether a cell such as 2020-13 shows that the others are not months."""
+        weeks = (_weeks.week_in(cell, "", expected=True) for cell in set(self._cells(column)))
+        return any(week and week[0] in _dates.YEARS and week[1] > 12 for week in weeks)
+
+    def _is_day_of_month(self, column: str) -> bool:
+        if not all(map(self.find, ("day", "month", "year"))) or self._position(column) != self._position("day"):
+            return False
+        return not any(map(_dates.readings, set(self._cells(column))))
+
+    def _days_of_months(self) -> pd.Series:
+        fields = zip(self._cells("year"), self._cells("month"), self._cells("day"), strict=True)
+        dates = ["" if day == "" else "-".join(map(as_text, (year, month, day))) for year, month, day in fields]
+        days = self._contents.dates(dates, lambda date: self.locate(self.rows[dates.index(str(date))], "day"))
+        return pd.Series(days, index=self._index)
+
     @functools.cached_property
     def _index(self) -> pd.Index:
         return pd.Index(self.rows, dtype=int, name="row")
@@ -128,6 +170,8 @@ class Table:
         return positions
 
     def _position(self, column: str) -> int:
+        stated = stated_headings(self._contents.dialect, column)
+        column = next((heading for heading in stated if name_key(heading) in self._positions), column)
         alike = self._positions.get(name_key(column))
         if not alike:
             raise InputError(f"{self.source} has no column {column!r}. {suggest(column, self.columns, 'It')}")

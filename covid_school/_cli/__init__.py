@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 from covid_school._cli.commands import app
+from covid_school._terminal import use_plain_substitutes
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    use_plain_substitutes()
     app(arguments, prog_name="covid-school")

@@ -12,7 +12,7 @@ import typer
 
 from covid_school._cli import options
 from covid_school._cli.options import FileOptions, with_file_options
-from covid_school._terminal import say, warn, working
+from covid_school._terminal import print_path, say, warn, working
 
 if TYPE_CHECKING:
     from covid_school._job import Job
@@ -43,7 +43,8 @@ def _plain_messages() -> Iterator[None]:
         say(f"Error: {error}")
         raise typer.Exit(BAD_INPUT) from None
     except OSError as error:
-        say(f"Error: cannot use {error.filename2 or error.filename or 'a file'}: {error.strerror or error}.")
+        file, cause = error.filename2 or error.filename, str(error.strerror or error).rstrip(".")
+        say(f"Error: cannot use {file}: {cause}." if file else f"Error: {cause}.")
         raise typer.Exit(BAD_INPUT) from None
 
 
@@ -86,15 +87,18 @@ def run(
     """Fit a place, compare it with schools kept open, and print the report's path. An interrupted run resumes."""
     from compartmental import InputError
     from covid_school import _example as example
+    from covid_school import _folder as folders
     from covid_school import _run
     from covid_school._job import Sampling
 
     if country is None and files != FileOptions():
         raise InputError("Name the place that your files are for, as in: covid-school run FRA --deaths FILE")
     sampling = Sampling(sampler=sampler, quick=quick, seed=seed, budget=budget)
+    if out and not (out / folders.RECORD).exists():  # finished results can be shown from a read-only folder
+        folders.require_writable(out, folders.FILES)
     job = _load(example.CODE if country is None else country, files, data, settings, method, analysis)
     folder = out or Path("results", f"{job.inputs.code}-{job.settings.method}-{job.settings.analysis}")
-    typer.echo(_run.run(replace(job, sampling=sampling), folder, overwrite))
+    print_path(_run.run(replace(job, sampling=sampling), folder, overwrite))
 
 
 @app.command()
@@ -116,10 +120,12 @@ def simulate(
     from compartmental import InputError
     from compartmental.tables import write_csv
     from covid_school import _simulate
+    from covid_school._folder import require_writable
 
     given = _simulate.read_parameters(parameters)
     if out.is_dir() or out.resolve() in [path.resolve() for path in (parameters, settings, *files.paths()) if path]:
         raise InputError(f"--out {out} is a folder or one of the inputs. Name a new CSV file.")
+    require_writable(out.parent, [out.name])
     job = _load(country, files, data, settings, method or given.method, analysis or given.analysis)
     chosen = replace(job.settings, steps_per_day=steps_per_day or job.settings.steps_per_day)
     table, summary = _simulate.simulate(job.inputs, chosen, given.parameters)
@@ -144,8 +150,9 @@ def inputs(
 ) -> None:
     """Write a place's cleaned inputs as plain tables, which the options for your own files read back."""
     from covid_school._data import write_inputs
-    from covid_school._folder import add_files, captured
+    from covid_school._folder import add_files, captured, require_writable
 
+    require_writable(out, ["deaths.csv"])
     place = _load(country, files, data, settings, method, analysis).inputs
     add_files(out, captured(lambda scratch: write_inputs(place, scratch)), overwrite)
     say(f"Wrote the inputs of {place.name} to {out}. notes.csv lists the rules applied and the weak spots.")
@@ -174,16 +181,18 @@ def study(
     ] = False,
 ) -> None:
     """Run many countries and analyses, and print the path of a report over all. A second call does what is missing."""
+    from covid_school._folder import REPORT, require_writable
     from covid_school._job import Sampling
     from covid_school._settings_file import read_settings
     from covid_school._study import Cluster, Study, choose_analyses, choose_countries
 
+    require_writable(out, [REPORT])
     cluster = Cluster(scheduler, workers)
     whole = Study(
         out, read_settings(settings, method), Sampling(sampler=sampler, quick=quick, seed=seed, budget=budget), data
     )
     failed = whole.run(choose_countries(countries), choose_analyses(analyses), cluster, overwrite)
-    typer.echo(whole.report)
+    print_path(whole.report)
     raise typer.Exit(SOME_FAILED if failed else 0)
 
 
@@ -196,12 +205,13 @@ def write_settings(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a commented file of every constant and prior, to edit and pass as --settings."""
-    from covid_school._folder import add_files
+    from covid_school._folder import add_files, require_writable
     from covid_school._settings_file import read_settings, settings_text
 
     text = settings_text(read_settings(None, method))
     if out is None:
         typer.echo(text, nl=False)
     else:
+        require_writable(out.parent, [out.name])
         add_files(out.parent, {out.name: text.encode()}, overwrite)
         say(f"Wrote {out}. Edit it, and pass it as --settings.")

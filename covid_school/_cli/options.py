@@ -46,22 +46,26 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is th
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
-    deaths: Annotated[Path | None, _own("Our World in Data, WHO, Johns Hopkins, or dates and deaths.")] = None
+    deaths: Annotated[Path | None, _own("OWID, WHO, ECDC, Johns Hopkins, or dates and deaths.")] = None
     vaccination: Annotated[Path | None, _own("Our World in Data, or dates and coverage.")] = None
     mobility: Annotated[list[Path] | None, _own("Google's reports, or date, work and other. Repeatable.")] = None
-    schools: Annotated[Path | None, _own("UNESCO, or dates and statuses.")] = None
+    schools: Annotated[Path | None, _own("UNESCO, OxCGRT, or dates and statuses.")] = None
     population: Annotated[Path | None, _own("UN World Population Prospects, or ages and people.")] = None
     surveys: Annotated[Path | None, _own("SeroTracker, or a plain table.")] = None
     contacts: Annotated[list[str] | None, _own("For home, school, work or other. Repeatable.", "PLACE=FILE")] = None
     facts: Annotated[Path | None, _own("Emergence days and school totals, as `inputs` writes them.")] = None
     listed_as: Annotated[list[str] | None, _reading("NAME", "Another name to find the place by. Repeatable.")] = None
-    deaths_are: Annotated[str | None, _reading("KIND", "new or cumulative.")] = None
+    column: Annotated[list[str] | None, _reading("NAME=HEADING", "A column's heading: date=jour. Repeatable.")] = None
+    where: Annotated[list[str] | None, _reading("HEADING=VALUE", "The rows to use. Repeatable.")] = None
+    add_up: Annotated[list[str] | None, _reading("HEADING", "A column of groups that add up. Repeatable.")] = None
+    deaths_are: Annotated[str | None, _reading("KIND", "new, cumulative, or individual for one to a row.")] = None
     participant: Annotated[str | None, _reading("AXIS", "rows or columns, in a square contact matrix.")] = None
     contact_ages: Annotated[str | None, _reading("0,5,...", "The lower ages of a matrix without labels.")] = None
     contact_setting: Annotated[str | None, _reading("NAME", "overall, urban or rural, in Prem 2021.")] = None
     contact_country: Annotated[str | None, _reading("NAME", "The country whose matrices you borrow.")] = None
     contact_population: Annotated[Path | None, _reading("FILE", "That country's population.")] = None
     date_order: Annotated[str | None, _reading("ORDER", "dmy, mdy or ymd.")] = None
+    weeks: Annotated[str | None, _reading("KIND", "iso (from Monday) or mmwr (from Sunday).")] = None
     decimal: Annotated[str | None, _reading("MARK", "A point or a comma.")] = None
     encoding: Annotated[str | None, _reading("NAME", "A code page, such as cp1251.")] = None
 

@@ -49,8 +49,9 @@ def read_matrix(
         country=lambda name: any(country.is_called(name) for country in countries),
         place=place,
         setting=files.contact_setting,
-        dialect=files.dialect(),
+        dialect=reader.dialect("contacts"),
     )
+    reader.used_hints.update(reader.hints("--column", "contacts"))  # a misspelt one leaves no matrix to read
     reader.record(path)
     name = Path(path).name
     try:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from compartmental import InputError
 from covid_school._data.inputs import DAY, WEEK
-from covid_school._data.reader import Reader, days
+from covid_school._data.reader import MUCH, Reader, days
 
 # The study's own exclusions.
 _BACKLOGS = {"CHL": ("2022-03-22",), "ECU": ("2020-09-07", "2021-07-21")}
@@ -36,13 +36,13 @@ def from_totals(reader: Reader, totals: pd.Series) -> pd.Series:
             "deaths",
             f"The first total, {totals.iloc[0]:,.0f} on {days(totals.index[:1])}, is too large for one day. "
             "It is left out, as deaths from before the file begins.",
+            urgent=totals.iloc[0] > MUCH * totals.max(),
         )
     return daily
 
 
-def with_known_zeros(reader: Reader, rows: pd.DataFrame, *, throughout: bool) -> pd.Series:
+def with_known_zeros(reader: Reader, new: pd.Series, total: pd.Series, *, throughout: bool) -> pd.Series:
     """The `new` counts, with 0 for blanks at the start, or `throughout`, where `total` shows that nobody died."""
-    new, total = rows["new"], rows["total"]
     first = new.first_valid_index()
     zero = (new.index < first) & bool(total[first] == new[first])
     if throughout:
@@ -52,17 +52,23 @@ def with_known_zeros(reader: Reader, rows: pd.DataFrame, *, throughout: bool) ->
     return new.mask(zero, 0.0)
 
 
-def from_counts(reader: Reader, source: str, counts: pd.Series) -> pd.Series:
-    """Counts by day, from rows that are a day or a week apart."""
+def with_absent_zeros(counts: pd.Series) -> pd.Series:
+    """For a file that has no row where nobody died: 0 on each other day, or in each other week."""
+    are_weeks = len(counts) > 1 and counts.index.day_of_week.nunique() == 1
+    return counts.asfreq("7D" if are_weeks else "D", fill_value=0.0)
+
+
+def from_counts(reader: Reader, source: str, counts: pd.Series, *, weekly: bool) -> pd.Series:
+    """Counts by day, from rows that are a day or a week apart. The file may have shown that they are `weekly`."""
     gaps = counts.index.to_series().diff() / DAY
-    if len(counts) > 1 and gaps.median() == WEEK:
+    if weekly or (len(counts) > 1 and gaps.median() == WEEK):
         is_weekly = ~(gaps < WEEK)
     else:
         is_weekly = (gaps == WEEK) & ((gaps.shift(1) == WEEK) | (gaps.shift(-1) == WEEK))
-    if gaps.median() > WEEK:
+    if gaps.median() > WEEK and not weekly:
         raise InputError(
             f"{source} has a count about every {gaps.median():.0f} days. Give daily or weekly counts, "
-            "or running totals in a column called cumulative_deaths."
+            "or, if these are running totals, name their column with --column cumulative_deaths=HEADING."
         )
     if is_weekly.any():
         reader.note("deaths", f"{is_weekly.sum()} rows are a week apart. {_SPREAD}")
@@ -96,7 +102,7 @@ def without_negatives(reader: Reader, deaths: pd.Series) -> pd.Series:
             "deaths",
             f"Negative corrections on {days(negative.index)} are set to 0, "
             f"which leaves {-negative.sum():,.0f} more deaths than the file's own total.",
-            urgent=-negative.sum() > 0.05 * deaths.sum(),
+            urgent=-negative.sum() > MUCH * deaths.sum(),
         )
     return deaths.clip(lower=0)
 
@@ -122,13 +128,20 @@ def spread_weekly_lumps(reader: Reader, deaths: pd.Series) -> pd.Series:
 
 def without_backlogs(reader: Reader, deaths: pd.Series) -> pd.Series:
     """Drop the days that the study drops, unless this edition has no backlog on them."""
+
+    def is_much(dropped: pd.Series) -> bool:
+        # In the study's own file this is the method that was asked for.
+        return reader.files.deaths is not None and dropped.sum() > MUCH * deaths.sum()
+
     listed = deaths.index.intersection(pd.to_datetime(_BACKLOGS.get(reader.place.code, ())))
     usual = deaths.rolling(2 * WEEK + 1, center=True, min_periods=1).median()
     backlogs = [day for day in listed if deaths[day] > 5 * usual[day]]
     if backlogs:
-        reader.note("deaths", f"A backlog of {np.sum(deaths[backlogs]):,.0f} deaths, on {days(backlogs)}, is left out.")
+        text = f"A backlog of {np.sum(deaths[backlogs]):,.0f} deaths, on {days(backlogs)}, is left out."
+        reader.note("deaths", text, urgent=is_much(deaths[backlogs]))
     first_day = pd.Timestamp(_FIRST_DAYS.get(reader.place.code, deaths.index[0]))
     if deaths.index[0] < first_day <= deaths.index[-1]:
-        reader.note("deaths", f"Deaths before {days([first_day])} are left out, as in the study.")
+        text = f"Deaths before {days([first_day])} are left out, as in the study."
+        reader.note("deaths", text, urgent=is_much(deaths[: first_day - DAY]))
         deaths = deaths[first_day:]
     return deaths.drop(backlogs)

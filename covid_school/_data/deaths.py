@@ -1,26 +1,39 @@
-"""Reading deaths: Our World in Data, WHO, Johns Hopkins, or a plain table."""
+"""Reading deaths: Our World in Data, WHO, ECDC, Johns Hopkins, a line list, or a plain table."""
 
 import re
 
 import pandas as pd
 
-from compartmental import InputError
-from compartmental.tables import AmbiguousFileError, Table
+from compartmental import InputError, suggest
+from compartmental.tables import MissingColumnError, Table, name_key
 from covid_school._data import daily_deaths as rules
+from covid_school._data import death_columns
+from covid_school._data.dated import DATE, Dated, dated_rows
+from covid_school._data.line_list import count_line_list, is_line_list
 from covid_school._data.own_files import FilePath
-from covid_school._data.reader import DATE, Reader
+from covid_school._data.parts import dated_parts
+from covid_school._data.reader import Reader, listed
+from covid_school._data.totals import is_total
 
-_NEW = ("new_deaths", "daily_deaths", "weekly_deaths")
-_UNSAID = ("deaths", "death", "death_count", "count")
-_CUMULATIVE = ("total_deaths", "cumulative_deaths", "cum_deaths", "deaths_cumulative", "cumulative")
-_JHU = (("Province/State", "Province"), ("Country/Region", "Country"), ("Lat", "Latitude"))
-_SURELY_CUMULATIVE_DAYS = 120  # no epidemic's daily deaths rise for this long without a dip
+_PROVINCE = ("Province/State", "Province")
+_JHU = (_PROVINCE, ("Country/Region", "Country"))
+_LIST_REMEDY = "If each row is one death, add --deaths-are individual."
 
 
 def read_deaths(reader: Reader, path: FilePath) -> pd.Series:
     """Deaths by day, with no negative value, from the first value to the last."""
-    table = reader.rows("deaths", path, (DATE, _UNSAID + _NEW + _CUMULATIVE), _JHU)
-    deaths = _from_rows(reader, table) if table.find(*DATE) else rules.from_totals(reader, _jhu_totals(reader, table))
+    # A line list has only dates, but the fuller layout goes first: it finds the right sheet, and words the refusal.
+    layouts = (DATE, death_columns.ANY), _JHU
+    try:
+        table = reader.rows("deaths", path, *layouts, adds_up=_has_dated_rows)
+    except MissingColumnError as error:
+        if error.column != death_columns.ANY[0]:
+            raise
+        table = _rows_without_counts(reader, path, error)
+    if _has_dated_rows(table):
+        deaths = _from_rows(reader, dated_rows(reader, "deaths", _rows_of_deaths(table)))
+    else:
+        deaths = rules.from_totals(reader, _jhu_totals(reader, table))
     deaths = rules.spread_weekly_lumps(reader, rules.without_negatives(reader, deaths))
     if deaths.isna().all():
         raise InputError(f"{table.source} has no numbers of deaths for {reader.place.name}. Use another file.")
@@ -28,31 +41,63 @@ def read_deaths(reader: Reader, path: FilePath) -> pd.Series:
     return rules.without_backlogs(reader, deaths).rename("deaths").rename_axis("date")
 
 
-def _from_rows(reader: Reader, table: Table) -> pd.Series:
-    columns = {"new": table.find(*_NEW, *_UNSAID), "total": table.find(*_CUMULATIVE)}
-    counts = pd.DataFrame({kind: table.numbers(column, unit="count") for kind, column in columns.items() if column})
-    rows = reader.by_date("deaths", table, counts).reindex(columns=list(columns))
-    if rows["new"].isna().all():
-        return rules.from_totals(reader, rows["total"])
-    if not table.find(*_NEW, *_CUMULATIVE) and _is_cumulative(reader, table, rows["new"].dropna()):
-        return rules.from_totals(reader, rows["new"])
-    # WHO leaves a count blank when it is zero. In other files a blank may hide a correction.
-    is_who = bool(table.find("WHO_region"))
-    return rules.from_counts(reader, table.source, rules.with_known_zeros(reader, rows, throughout=is_who))
+def _rows_without_counts(reader: Reader, path: FilePath, no_counts: MissingColumnError) -> Table:
+    """They may be a line list. Unless the user says so, any fault in them more likely comes of a wrong file."""
+    try:
+        return reader.rows("deaths", path, (DATE,), adds_up=_has_dated_rows)
+    except InputError:
+        if reader.files.deaths_are == "individual":
+            raise
+        raise no_counts from None
 
 
-def _is_cumulative(reader: Reader, table: Table, counts: pd.Series) -> bool:
-    """Whether a column that is just called "deaths" holds running totals."""
-    if reader.files.deaths_are:
-        return reader.files.deaths_are == "cumulative"
-    steps = counts.diff()
-    if (steps > 0).sum() < 5 or -steps[steps < 0].sum() > 0.15 * counts.iloc[-1]:
-        return False
-    problem = f"{table.source}: the deaths hardly ever fall from one row to the next"
-    if (counts.index[-1] - counts.index[0]).days < _SURELY_CUMULATIVE_DAYS:
-        raise AmbiguousFileError(f"{problem}, so they may be running totals.", "deaths_are", "new or cumulative")
-    reader.note("deaths", f"{problem}, so they are read as running totals. If not, add --deaths-are new.", urgent=True)
-    return True
+def _has_dated_rows(table: Table) -> bool:
+    return bool(table.find(*DATE))
+
+
+def _rows_of_deaths(table: Table) -> Table:
+    """ECDC's weekly file has cases and deaths in one column, and an `indicator` beside it."""
+    column = table.find("indicator")
+    if column is None or not death_columns.are_of_any_indicator(table):
+        return table
+    indicators = table.text(column)
+    if (of_deaths := indicators.map(name_key) == "deaths").any():
+        return table.where(of_deaths)
+    if not indicators.str.contains("death|mort", case=False).all():
+        raise InputError(
+            f"{table.source} has no rows whose {column!r} is deaths. It has {listed(indicators.unique())}. "
+            f"If one of these means deaths, add --where {column}=VALUE and --column deaths=HEADING."
+        )
+    return table
+
+
+def _from_rows(reader: Reader, dated: Dated) -> pd.Series:
+    table = dated.table
+    counted = death_columns.find(table)
+    if is_line_list(reader, dated, first := next(iter(counted.values()), None)):
+        counts = count_line_list(reader, dated, first)
+        return rules.from_counts(reader, table.source, rules.with_absent_zeros(counts), weekly=dated.weekly)
+    if not counted:
+        problem = f"{table.source} has no column 'deaths'. {suggest('deaths', table.columns, 'It')} {_LIST_REMEDY}"
+        raise MissingColumnError(problem, "deaths")
+    parts = dated_parts(reader, "deaths", dated, counted)
+    kind, is_running = death_columns.judge(reader, table, counted, parts)
+    if is_running:
+        parts.note_held_totals(kind)
+        return rules.from_totals(reader, parts.running_totals(kind))
+    new = parts.sums(kind)
+    if new.isna().all():
+        return new
+    parts.note_missing_counts(kind)
+    if parts.lists_no_zeros(kind):
+        reader.note("deaths", f"{table.source} has no row with 0, so nobody died on a date without a row.")
+        new = rules.with_absent_zeros(new)
+    elif kind == "new" and "total" in counted:
+        # WHO leaves a count blank when it is zero. In other files a blank may hide a correction.
+        is_who = bool(table.find("WHO_region"))
+        new = rules.with_known_zeros(reader, new, parts.running_totals("total"), throughout=is_who)
+    death_columns.check_period(reader, dated, counted[kind], new)
+    return rules.from_counts(reader, table.source, new, weekly=dated.weekly)
 
 
 def _jhu_totals(reader: Reader, table: Table) -> pd.Series:
@@ -61,14 +106,15 @@ def _jhu_totals(reader: Reader, table: Table) -> pd.Series:
         raise InputError(f"{table.source} is named as a file of cases. Use time_series_covid19_deaths_global.csv.")
     dates = table.dated_columns()
     if not dates:
-        raise InputError(
-            f"{table.source} has neither a date column nor one column for each date. Is it the right file?"
-        )
-    province = table.find(*_JHU[0]) or ""
-    table.refuse(table.text(province).duplicated(), province, "repeats an earlier row's place. Remove one of them.")
+        problem = f"{table.source} has neither a column 'date' nor one column for each date."
+        raise MissingColumnError(f"{problem} {suggest('date', table.columns, 'It')}", "date")
+    province = table.find(*_PROVINCE) or ""
+    if (totals := table.text(province).map(is_total)).any():
+        table = table.where(totals)
+    places = pd.DataFrame({column: table.text(column) for column in (province, table.find("Admin2")) if column})
+    table.refuse(places.duplicated(), province, "repeats an earlier row's place. Remove one of them.")
     if len(table) > 1:
-        reader.note(
-            "deaths", f"{table.source} has no row for the whole country, so its {len(table)} rows are added up."
-        )
-    totals = {date: table.numbers(column, unit="count").sum(skipna=False) for column, date in dates.items()}
-    return pd.Series(totals).sort_index()
+        text = f"{table.source} has no row for the whole country, so its {len(table)} rows are added up."
+        reader.note("deaths", text if reader.place.is_country else text.replace("country", "place"))
+    by_date = {date: table.numbers(column, unit="count").sum(skipna=False) for column, date in dates.items()}
+    return death_columns.checked_wide_totals(table, pd.Series(by_date).sort_index())

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from compartmental import InputError, suggest
-from compartmental.tables import AmbiguousFileError
+from compartmental.tables import AmbiguousFileError, MissingColumnError
+from covid_school._data.columns import NAMES
 from covid_school._data.contacts import read_matrix, surveyed_population
 from covid_school._data.deaths import read_deaths
 from covid_school._data.facts import MEDIAN_EMERGENCE, VARIANTS, Facts, read_emergence, read_facts
@@ -56,6 +57,11 @@ def load_inputs(
     except AmbiguousFileError as error:
         flag = _FLAGS.get(error.option, error.option).replace("_", "-")
         raise InputError(f"{error.problem} Set --{flag} to {error.choices}.") from None
+    except MissingColumnError as error:
+        if not any(error.column in names for names in NAMES.values()):
+            raise
+        raise InputError(f"{error} If the column has another heading, add --column {error.column}=HEADING.") from None
+    reader.refuse_unused_hints()
     if (dead := inputs.deaths.sum()) > _MOST_DEAD * inputs.population.sum():
         raise InputError(
             f"{inputs.name} has {dead:,.0f} deaths among {inputs.population.sum():,.0f} people, which is over "
@@ -97,7 +103,7 @@ class _Sources:
     ) -> Inputs:
         reader, files = self.reader, self.reader.files
         facts = read_facts(reader, files.facts) if files.facts else Facts()
-        population = read_population(reader, files.population or self.study("population.parquet"))
+        population = read_population(*self.either(files.population, "population.parquet"))
         deaths = self.deaths()
         vaccination = self.vaccination(population.sum())
         schools, stated = self.schools(facts.totals, enrolment)
@@ -127,21 +133,27 @@ class _Sources:
             self.reader.note("files", f"{name} in the data folder differs from the file that the study published.")
         return path
 
+    def either(self, own: FilePath | None, name: str) -> tuple[Reader, FilePath]:
+        """The user's file or else the study's, with the reader for it."""
+        return (self.reader, own) if own else (self.reader.for_study_file(), self.study(name))
+
     def deaths(self) -> pd.Series:
-        deaths = read_deaths(self.reader, self.reader.files.deaths or self.study(_OWID))
+        deaths = read_deaths(*self.either(self.reader.files.deaths, _OWID))
         if deaths.index[0] > self.end:
             raise InputError(f"Deaths begin on {days(deaths.index[:1])}, after the run's end on {days([self.end])}.")
         return deaths[: self.end]
 
     def vaccination(self, people: float) -> pd.Series:
         if (own := self.reader.files.vaccination) or self.in_study:
-            return read_vaccination(self.reader, own or self.study(_OWID), people)
+            return read_vaccination(*self.either(own, _OWID), people)
         self.reader.note("vaccination", "Without --vaccination, nobody is vaccinated.", urgent=True)
         return pd.Series(0.0, index=self._first_and_last_day(), name="coverage")
 
     def mobility(self) -> pd.DataFrame:
-        if (own := self.reader.files.mobility) or self.in_study:
-            return read_mobility(self.reader, own or [self.study("mobility/mobility.parquet")])
+        if own := self.reader.files.mobility:
+            return read_mobility(self.reader, own)
+        if self.in_study:
+            return read_mobility(self.reader.for_study_file(), [self.study("mobility/mobility.parquet")])
         self.reader.note(
             "mobility", "Without --mobility, contacts at work and in other places never change.", urgent=True
         )
@@ -150,10 +162,10 @@ class _Sources:
     def schools(self, given: SchoolTotals, enrolment: float | None) -> tuple[pd.Series, list[SchoolTotals]]:
         """The statuses, and each source's totals in order of trust."""
         own = self.reader.files.schools
-        statuses, totals = read_schools(self.reader, own or self.study(_UNESCO))
+        statuses, totals = read_schools(*self.either(own, _UNESCO))
         stated = [given, totals]
         if own and self.in_study and not (enrolment or given.enrolment or totals.enrolment):
-            stated.append(read_schools(self.reader, self.study(_UNESCO))[1])
+            stated.append(read_schools(self.reader.for_study_file(), self.study(_UNESCO))[1])
         return statuses, stated
 
     def contacts(self, people: pd.Series) -> dict[str, np.ndarray]:
@@ -163,16 +175,17 @@ class _Sources:
         return {
             place: read_matrix(reader, place, own[place], people, surveyed)
             if place in own
-            else read_matrix(reader, place, self.study(f"{folder}/{place}.csv"), people, None)
+            else read_matrix(reader.for_study_file(), place, self.study(f"{folder}/{place}.csv"), people, None)
             for place in CONTACT_PLACES
         }
 
     def survey(self, surveys_from: str, vaccination: pd.Series) -> Survey | None:
-        path = self.reader.files.surveys
+        reader, path = self.reader, self.reader.files.surveys
         if path is None and self.in_study:
+            reader = reader.for_study_file()
             in_appendix = Path(__file__).with_name("appendix_surveys.csv")
             path = in_appendix if surveys_from == "appendix" else self.study("school-closure/serodata_national.csv")
-        return None if path is None else read_survey(self.reader, path, vaccination, self.end)
+        return None if path is None else read_survey(reader, path, vaccination, self.end)
 
     def emergence(self, facts: Facts, chosen: Mapping[str, pd.Timestamp | None]) -> dict[str, pd.Timestamp]:
         unset = [variant for variant in VARIANTS if variant not in chosen]

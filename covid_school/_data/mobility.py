@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import pandas as pd
 
 from compartmental import InputError
+from covid_school._data.columns import GOOGLE_COLUMNS, GOOGLE_SERIES
+from covid_school._data.dated import DATE, by_date, dated_rows
 from covid_school._data.inputs import DAY
 from covid_school._data.own_files import FilePath
-from covid_school._data.reader import DATE, Reader, days
+from covid_school._data.reader import Reader, days
 
-_SERIES = ("workplaces", "retail_and_recreation", "grocery_and_pharmacy", "transit_stations")
-_GOOGLE = tuple(f"{series}_percent_change_from_baseline" for series in _SERIES)
 _PLAIN = ("work", "other")
 _LARGEST_MULTIPLIER = 10
+_SLIGHT = 0.02  # real mobility moves by more than this from one day to the next
 
 
 def read_mobility(reader: Reader, paths: Sequence[FilePath]) -> pd.DataFrame:
@@ -48,17 +49,24 @@ def read_mobility(reader: Reader, paths: Sequence[FilePath]) -> pd.DataFrame:
 
 
 def _read(reader: Reader, path: FilePath) -> pd.DataFrame:
-    layouts = (_PLAIN, _GOOGLE, _SERIES)
+    layouts = (_PLAIN, GOOGLE_COLUMNS, GOOGLE_SERIES)
     table = reader.rows("mobility", path, *([DATE, *([column] for column in layout)] for layout in layouts))
-    columns = next(layout for layout in layouts if all(map(table.find, layout)))
+    dated = dated_rows(reader, "mobility", table)
+    table = dated.table
+    columns = next((layout for layout in layouts if all(map(table.find, layout))), _PLAIN)
     multipliers = {}
-    if columns == _GOOGLE:
-        for name, column in zip(_SERIES, _GOOGLE, strict=True):
+    if columns == GOOGLE_COLUMNS:
+        for name, column in zip(GOOGLE_SERIES, GOOGLE_COLUMNS, strict=True):
             multipliers[name] = (100 + table.numbers(column, unit="percent")) / 100
             table.refuse(multipliers[name] < 0, column, "is a fall of more than 100%. Correct it, or empty the cell.")
+        if 0 < (pd.DataFrame(multipliers) - 1).abs().max(axis=None) <= _SLIGHT:
+            text = f"{table.source} is headed as percent changes, but none passes {_SLIGHT:.0%}. Are they multipliers?"
+            reader.note("mobility", text, urgent=True)
     else:
         fault = "is not a multiplier, where 1 is the baseline. Write a change of -60% as 0.4."
         for column in columns:
             multipliers[column] = values = table.numbers(column)
             table.refuse((values < 0) | (values > _LARGEST_MULTIPLIER), column, fault)
-    return reader.by_date("mobility", table, pd.DataFrame(multipliers)).dropna(how="all")
+    read = [table.find(column) or column for column in columns]
+    rows = by_date(reader, "mobility", dated, pd.DataFrame(multipliers), read).dropna(how="all")
+    return rows.shift(-3, freq="D") if dated.weekly else rows  # a week's mean belongs to its middle

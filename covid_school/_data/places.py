@@ -51,25 +51,29 @@ class Place:
     keys: frozenset[str]
 
     def is_called(self, name: str) -> bool:
-        return _key(name) in self.keys
+        return place_key(name) in self.keys
 
 
 def find_place(name: str) -> Place:
     """The country with this code or name, or else a place of the user's own."""
     name = "".join(each for each in " ".join(name.split()) if each.isprintable())
-    if not _key(name) or len(name) > _LONGEST_NAME:
+    if not place_key(name) or len(name) > _LONGEST_NAME:
         raise InputError(f"A place needs a name of 1 to {_LONGEST_NAME} characters, with a letter or a digit in it.")
-    return _countries().get(_key(name)) or Place(_slug(name), name, False, frozenset({_key(name)}))
+    return known_country(name) or Place(_slug(name), name, False, frozenset({place_key(name)}))
+
+
+def known_country(name: str) -> Place | None:
+    return _countries().get(place_key(name))
 
 
 def study_countries() -> dict[str, str]:
     """The names of the study's 74 countries, by ISO3 code."""
     codes = sorted({PurePosixPath(name).parent.name for name in published_checksums() if "conmat" in name})
-    return {code: _countries()[_key(code)].name for code in codes}
+    return {code: _countries()[place_key(code)].name for code in codes}
 
 
 @functools.lru_cache(maxsize=1 << 15)
-def _key(name: str) -> str:
+def place_key(name: str) -> str:
     """A name without its footnote mark, word order and small words: "Korea, Republic of" is "Republic of Korea"."""
     words = (name_key(word) for word in re.split(r"[\s,()_-]+", re.sub(r"\[\d+\]$", "", name)))
     return " ".join(sorted(word for word in words if word and word not in _SMALL_WORDS))
@@ -85,7 +89,7 @@ def _countries() -> dict[str, Place]:
         names = [fields[each] for each in ("common_name", "name", "official_name") if each in fields]
         names += _ALIASES.get(country.alpha_3, ())
         codes = [country.alpha_3, country.alpha_2, country.numeric, country.numeric.lstrip("0")]
-        keys = frozenset(map(_key, codes + names + [name[:_SHEET_NAME_LENGTH] for name in names]))
+        keys = frozenset(map(place_key, codes + names + [name[:_SHEET_NAME_LENGTH] for name in names]))
         by_key |= dict.fromkeys(keys, Place(country.alpha_3, names[0], True, keys))
     return by_key
 

@@ -10,7 +10,9 @@ from compartmental.contacts import lower_ages, rebin_population
 from compartmental.tables import Table, name_key
 from covid_school._data.inputs import AGE_BANDS
 from covid_school._data.own_files import FilePath
-from covid_school._data.reader import Reader
+from covid_school._data.parts import part_columns, without_totals
+from covid_school._data.reader import Reader, listed
+from covid_school._data.totals import is_total
 
 _AGE = ("age", "AgeGrpStart", "start_age", "age_group", "ages", "age_min")
 _PEOPLE = ("people", "population", "count", "pop")
@@ -27,10 +29,10 @@ _GROUPS = range(0, 101, 5)
 
 def read_population(reader: Reader, path: FilePath) -> pd.Series:
     """People in the five-year groups from 0 to 100. Groups above the file's open one are empty."""
-    table = reader.rows("population", path, (_AGE, _PEOPLE + _THOUSANDS), _WIDE, _OTHER_INDICATOR)
+    table = reader.rows("population", path, (_AGE, _PEOPLE + _THOUSANDS), _WIDE, _OTHER_INDICATOR, adds_up=_is_long)
     _refuse_other_indicators(table)
     table = _one_year(reader, table)
-    people = _from_rows(table) if table.find(*_AGE) else _from_columns(table)
+    people = _from_rows(reader, table) if _is_long(table) else _from_columns(table)
     ages = list(people.index)
     if ages[0] != 0 or ages[-1] < AGE_BANDS[-1]:
         raise InputError(
@@ -45,6 +47,10 @@ def read_population(reader: Reader, path: FilePath) -> pd.Series:
     people = rebin_population(people, groups).reindex(pd.Index(list(_GROUPS), name="age"), fill_value=0.0)
     _refuse_implausible(table, people)
     return people.round(6)  # multiplying thousands leaves noise in the last digit
+
+
+def _is_long(table: Table) -> bool:
+    return bool(table.find(*_AGE))
 
 
 def _refuse_other_indicators(table: Table) -> None:
@@ -76,13 +82,23 @@ def _one_year(reader: Reader, table: Table) -> Table:
     return table.where(years == year)
 
 
-def _from_rows(table: Table) -> pd.Series:
+def _from_rows(reader: Reader, table: Table) -> pd.Series:
     age, column = table.find(*_AGE) or "", table.find(*_THOUSANDS, *_PEOPLE) or ""
-    table = table.where(~table.text(age).map(name_key).isin(["total", "all", "allages"]))
-    labels = table.text(age)
-    table.refuse(labels.duplicated(), age, "comes twice. Give one row for each age, for both sexes together.")
-    people = _people(table, column, in_thousands=bool(table.find(*_THOUSANDS)))
-    ages = _ages(table, labels)
+    table = table.where(not is_total(label) for label in table.text(age))
+    # Another column of ages, such as the UN's AgeGrp, only spells the same groups differently.
+    groups = [each for each in part_columns(reader, "population", table) if not name_key(each).startswith("age")]
+    table, part = without_totals(reader, "population", table, table.text(age), column, groups)
+    rows = pd.DataFrame({"age": table.text(age), "part": part})
+    remedy = "If a column tells the rows apart, pick some with --where HEADING=VALUE, or give --add-up HEADING."
+    table.refuse(rows.duplicated(), age, f"comes twice. Give one row for each age, for both sexes together. {remedy}")
+    is_incomplete = rows.groupby("age")["part"].transform("size") < part.nunique()
+    if is_incomplete.any():
+        text = f"{table.source} lacks some groups or regions at the ages {listed(rows['age'][is_incomplete].unique())}."
+        reader.note("population", f"{text} They are taken to have nobody of those ages.", urgent=True)
+    by_row = _people(table, column, in_thousands=column == table.find(*_THOUSANDS))
+    people = by_row.groupby(rows["age"], sort=False).sum()
+    ages = _ages(table, people.index)
+    table = table.where(~rows["age"].duplicated())
     # A bare lower age does not show where its group ends, so a lost row would pass for a wider group.
     if table.find("AgeGrpSpan") and (spans := table.numbers("AgeGrpSpan")).notna().all():
         _ages(
@@ -131,5 +147,7 @@ def _refuse_implausible(table: Table, people: pd.Series) -> None:
     is_percentage = _is_from_un(table) and abs(bands.sum() / 1000 - 100) < 0.01
     if bands.sum() < 1000 or is_percentage:
         raise InputError(f"{table.source} adds up to {bands.sum():,.0f} people. Give people, not shares or thousands.")
+    if bands.sum() > _MOST_PEOPLE:
+        raise InputError(f"{table.source} adds up to {bands.sum():,.0f} people. Are its thousands really people?")
     if bands.iloc[-1] > 0.5 * bands.sum():
         raise InputError(f"{table.source} has more than half of its people aged 70 or over. Is it a table of deaths?")

@@ -27,9 +27,9 @@ MOST_VACCINATED = 0.05  # beyond this, antibodies from vaccination distort a sur
 def read_survey(reader: Reader, path: FilePath, vaccination: pd.Series, end: pd.Timestamp) -> Survey | None:
     """The place's best survey within the run, if the file has any."""
     # All rows are read, since one row alone may not show the order of day and month.
-    table = read_table(path, (_START, _END, _SIZE, _FRACTION + _PERCENT), dialect=reader.files.dialect())
+    table = read_table(path, (_START, _END, _SIZE, _FRACTION + _PERCENT), dialect=reader.dialect("surveys"))
     reader.record(path)
-    table = _primary_estimates(_place_rows(reader, table))
+    table = _primary_estimates(_place_rows(reader, reader.picked("surveys", table)))
     rows = _surveys(table)
     usable = rows.dropna(subset=["start", "end", "sample_size", "prevalence"])
     usable = usable[(usable["start"] + (usable["end"] - usable["start"]) / 2).dt.floor("D").between(DAY_ZERO, end)]
@@ -90,7 +90,8 @@ def _surveys(table: Table) -> pd.DataFrame:
     start, end, size, share = (table.find(*names) or "" for names in (_START, _END, _SIZE, _PERCENT + _FRACTION))
     rows = pd.DataFrame({"start": table.dates(start), "end": table.dates(end)})
     rows["sample_size"] = table.numbers(size, unit="count")
-    rows["prevalence"] = table.numbers(share, unit="percent") / 100 if table.find(*_PERCENT) else table.numbers(share)
+    is_percent = share == table.find(*_PERCENT)
+    rows["prevalence"] = table.numbers(share, unit="percent") / 100 if is_percent else table.numbers(share)
     for age, other_name in (("age_min", "Age minimum"), ("age_max", "Age maximum")):
         rows[age] = table.numbers(column) if (column := table.find(age, other_name)) else float("nan")
         table.refuse(rows[age] < 0, column or age, "is not an age. Correct it, or empty the cell.")
@@ -102,7 +103,7 @@ def _surveys(table: Table) -> pd.DataFrame:
 
     table.refuse(rows["end"] < rows["start"], end, "is before the survey's start. Correct the dates.")
     table.refuse(rows["sample_size"] < 1, size, "is not a number of people tested. Correct it.")
-    fault = "is not a fraction from 0 to 1. Write 4.9% as 0.049, or call the column prevalence_percent."
+    fault = "is not a fraction from 0 to 1. Write 4.9% as 0.049, or add --column prevalence_percent=HEADING."
     table.refuse((rows["prevalence"] < 0) | (rows["prevalence"] > 1), share, fault)
     is_inverted = rows["age_max"] <= rows["age_min"].fillna(0)
     table.refuse(is_inverted, table.find("age_max", "Age maximum") or "", "is not above the lowest age. Correct it.")

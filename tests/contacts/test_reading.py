@@ -114,3 +114,15 @@ def test_prem_workbooks_keep_their_youngest_group(shared, name):
 def test_prems_long_file_is_not_transposed(shared):
     path = shared / "formats/prem/synthetic_contacts_IDN_urban_all.csv"
     np.testing.assert_allclose(read_contacts(path), pd.read_csv(path).iloc[:, -1].to_numpy().reshape(16, 16, order="F"))
+
+
+@pytest.mark.parametrize("text", ["1,2\n0-14,1,2,3\n", "1\n2\n", "1,2\n" + "1," * 20_000 + "\n"], ids=len)
+def test_rows_that_make_no_square_are_refused(tmp_path, text):
+    (tmp_path / "home.csv").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match="not a contact matrix"):
+        read_contacts(tmp_path / "home.csv", participant="rows")
+
+
+def test_whole_ages_may_be_written_with_decimals(tmp_path):
+    (tmp_path / "home.csv").write_text("age,0.00000,15.00000\n0.00000,1,2\n15.00000,3,4\n", encoding="utf-8")
+    assert read_contacts(tmp_path / "home.csv", participant="rows").loc[15].to_dict() == {0: 3, 15: 4}

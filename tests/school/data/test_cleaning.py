@@ -85,7 +85,8 @@ def test_absent_sundays_do_not_inflate_the_mean(load):
 def test_any_messy_series_is_cleaned_once_and_for_all(load, written, counts, heading):
     steps, values = np.array(counts).T
     rows = pd.DataFrame({"date": pd.Timestamp("2020-03-01") + pd.to_timedelta(steps.cumsum(), "D"), heading: values})
-    inputs = load(deaths=rows.drop_duplicates("date"), vaccination=dated(coverage_percent=np.abs(values) * 0.7))
+    vaccination = dated(coverage_percent=np.abs(values) * 0.7)
+    inputs = load(deaths=rows.drop_duplicates("date"), deaths_are="cumulative", vaccination=vaccination)
     assert inputs.deaths.min() >= 0
     assert (np.diff(np.log1p(-inputs.vaccination)) <= 0).all()
     again = load_inputs("Utopia", files=written(inputs), end="2025-12-31")
