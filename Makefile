@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # For other platforms. `TESTS=tests` runs them all.
 ENGINE_TESTS := tests/core/test_engines.py tests/core/test_adaptive.py
 CORE_TESTS := tests/core
-WINDOWS_TESTS := tests/core
+WINDOWS_TESTS := tests/core tests/inference tests/school/test_command_line.py tests/school/test_run.py
 
 .PHONY: demo test test-oldest test-windows test-arm lint docs wheel benchmark
 
@@ -20,7 +20,7 @@ test-oldest: .platforms/oldest/ready
 	.platforms/oldest/bin/python -m pytest -n auto --maxprocesses 8 $(or $(TESTS),$(CORE_TESTS))
 
 test-windows: .platforms/windows/ready
-	.platforms/windows/python -m pytest $(or $(TESTS),$(WINDOWS_TESTS))
+	.platforms/windows/python -m pytest -n auto --maxprocesses 8 $(or $(TESTS),$(WINDOWS_TESTS))
 
 test-arm: .platforms/arm/ready
 	.platforms/arm/python -m pytest $(or $(TESTS),$(ENGINE_TESTS))

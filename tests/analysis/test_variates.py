@@ -1,6 +1,5 @@
 """The native engine's random variates against SciPy's distributions, and its functions against NumPy's."""
 
-import ctypes
 import functools
 import itertools
 import operator
@@ -38,7 +37,7 @@ def compiled(name, count):
 def natively(name, *arguments, count=DRAWS):
     arrays = [np.tile(np.asarray(each, dtype=float), count // np.size(each)) for each in arguments]
     buffers = [np.array([count // LANES]), np.arange(LANES, dtype=float), *arrays]
-    compiled(name, len(arrays)).launch((ctypes.c_void_p * len(buffers))(*(each.ctypes.data for each in buffers)))
+    compiled(name, len(arrays))([], *buffers)
     return arrays[0]
 
 

@@ -228,7 +228,7 @@ def compilations(monkeypatch):
     monkeypatch.setattr(machine.Compiled, "__init__", counted)
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    jax.monitoring.clear_event_listeners()
 
 
 def test_new_parameter_values_compile_nothing(compilations, monkeypatch):

@@ -114,7 +114,7 @@ def test_a_result_is_labelled_by_date_and_stratum(dated):
     assert list(dated) == list(dated.to_xarray()) == ["S", "I", "R", "cases"]
     assert dated["S"].sel(time="2020-02-28", age="young") == 247.5
     table = dated.to_pandas()
-    assert table.index.equals(pd.date_range("2020-02-28", "2020-03-09"))
+    assert list(table.index) == list(pd.date_range("2020-02-28", "2020-03-09"))
     assert table.loc["2020-03-01", "I[age=old]"] == dated["I"].sel(age="old")[2]
 
 
