@@ -152,7 +152,7 @@ def workbook():
     book, saved = openpyxl.Workbook(), io.BytesIO()
     for row in (["date", "area", "cases"], [pd.Timestamp("2020-03-14"), "North", 3], ["2020-03-15", "North", 0.5]):
         book.active.append(row)
-    book.active["C3"].number_format = "0%"
+    book.active["C2"].number_format = book.active["C3"].number_format = "0%"
     book.save(saved)
     return saved.getvalue()
 

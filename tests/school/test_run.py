@@ -2,7 +2,6 @@ import functools
 import json
 import re
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -151,7 +150,7 @@ def test_a_killed_run_resumes_to_the_draws_of_an_unbroken_one(cli, small_run, sm
         while process.poll() is None and not list(tmp_path.glob("unfinished/*/checkpoint-*.npz")):
             time.sleep(0.02)
         process.kill()
-    assert process.returncode == -signal.SIGKILL
+    assert not (tmp_path / "run.json").exists()
     assert "Resuming" in cli(*arguments).stderr
     draws = [xr.load_dataset(folder / "posterior.nc", group="posterior") for folder in (tmp_path, small_run)]
     xr.testing.assert_equal(*draws)
