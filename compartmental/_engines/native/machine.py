@@ -16,6 +16,8 @@ from compartmental._base.errors import InputError
 from compartmental._engines.native.entry import MOST_THREADS, WINDOWS_FUNCTIONS
 
 _WIDTHS = (1, 2, 4, 8)
+# What LLVM may call for our operations, and for the cheaper ones into which it rewrites them.
+_C_FUNCTIONS = ("exp", "exp2", "log", "log2", "pow", "sin", "cos", "tanh", "floor", "ceil", "trunc", "fma")
 
 
 @functools.cache
@@ -25,8 +27,10 @@ def _llvm() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     if sys.platform == "win32":
-        for name in WINDOWS_FUNCTIONS:
-            llvm.add_symbol(name, ctypes.cast(getattr(ctypes.windll.kernel32, name), ctypes.c_void_p).value)
+        # LLVM would take `exp` from any library that has one. Python's own C runtime is the one to trust.
+        for library, names in ((ctypes.windll.kernel32, WINDOWS_FUNCTIONS), (ctypes.cdll.ucrtbase, _C_FUNCTIONS)):
+            for name in names:
+                llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
     return llvm
 
 
