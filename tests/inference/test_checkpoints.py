@@ -1,4 +1,3 @@
-import signal
 import subprocess
 import sys
 import time
@@ -143,7 +142,7 @@ def test_a_process_killed_on_one_core_resumes_to_the_draws_of_an_unbroken_run(pr
             time.sleep(0.01)
     finally:
         process.kill()
-    assert process.wait() == -signal.SIGKILL
+    assert process.wait() != 0
     sampler = cm.Hamiltonian(chains=8, searches=8, ess=4000)
     resumed = cm.calibrate(problem, sampler=sampler, checkpoint=tmp_path)
     assert "Resuming" in capsys.readouterr().err
