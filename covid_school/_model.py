@@ -4,7 +4,7 @@ import compartmental as cm
 from covid_school import _drivers as drivers
 from covid_school._data.inputs import DAY_ZERO, Inputs
 from covid_school._drivers import AGES, band_means
-from covid_school._settings import STRAINS, Settings
+from covid_school._settings import SCENARIOS, STRAINS, Settings
 
 OUTPUTS = (
     "incidence",
@@ -19,6 +19,8 @@ OUTPUTS = (
 
 def build_model(inputs: Inputs, settings: Settings, scenario: str = "historical") -> cm.Model:
     """Besides OUTPUTS it has `deaths_smoothed` (the trailing 7-day mean), `incidence_by_strain` and `walk_factor`."""
+    if scenario not in SCENARIOS:
+        raise cm.InputError(f"No scenario {scenario!r}. {cm.suggest(scenario, SCENARIOS, 'The study')}")
     walk = drivers.walk_factor(inputs, settings) ** settings.walk_power
     latent = settings.latent_infectiousness
     susceptible = drivers.people_by_age(inputs) * (1 - settings.seed_share)

@@ -26,6 +26,19 @@ def load_problem(
     return build_problem(load_inputs(country, data=data, surveys_from=settings.surveys_from), settings)
 
 
+def load_model(
+    country: str,
+    method: str = "appendix",
+    analysis: str = "main",
+    data: str | os.PathLike[str] | None = None,
+    *,
+    scenario: str = "historical",
+) -> cm.Model:
+    """The model of `load_problem`, or with `scenario="schools_open"` the same with schools kept open."""
+    settings = settings_for(method, analysis)
+    return build_model(load_inputs(country, data=data, surveys_from=settings.surveys_from), settings, scenario)
+
+
 def build_problem(inputs: Inputs, settings: Settings) -> cm.Problem:
     """Its log terms are deaths, walk and, if a survey falls within the period, survey."""
     survey = inputs.survey

@@ -2,26 +2,46 @@
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from compartmental import InputError
-from covid_school._data import study_countries
+from covid_school._data import OwnFiles, study_countries
 from covid_school._scenarios import OUTCOMES
 from covid_school._settings import ANALYSES
-from covid_school._settings_keys import NUMBER, POSITIVE, SWITCH, Rule
+from covid_school._settings_keys import NUMBER, POSITIVE, SWITCH, Rule, whole
 
 FORMAT_VERSION = 1
 RECORD = "run.json"
 
 # A shape is a rule for one value, a dict of the keys that must be there, or a list with the shape of its items.
+# A key that ends in a question mark may be absent or null.
 _TEXT = Rule("text", lambda value: isinstance(value, str))
 _ANYTHING = Rule("anything", lambda value: True)
 _QUANTILES = dict.fromkeys(["q2.5", "q25", "q50", "q75", "q97.5"], NUMBER)
 _EFFECTS = dict.fromkeys(OUTCOMES, _QUANTILES)
 _ANALYSIS = Rule("an analysis", lambda value: value in ANALYSES)
+_TEXTS = Rule("texts by name", lambda value: isinstance(value, dict) and _fits(list(value.values()), [_TEXT]))
+_BOUNDS = Rule("numbers by name", lambda value: isinstance(value, dict) and _fits(list(value.values()), [NUMBER]))
+_COUNT = Rule("a whole number", lambda value: type(value) is int and value >= 0)
+_OWN_FILES = {
+    **{f"{each.name}?": _TEXT for each in fields(OwnFiles)},
+    **{f"{name}?": [_TEXT] for name in ("mobility", "listed_as", "column", "where", "add_up")},
+    "contacts?": _TEXTS,
+    "contact_ages?": [_COUNT],
+}
 _RUN = {
-    **dict.fromkeys(["country", "name"], _TEXT),
+    **dict.fromkeys(["country", "name", "sampler", "inputs_digest"], _TEXT),
+    **dict.fromkeys(["evaluations", "seed", "budget?"], _COUNT),
+    "own_files": _OWN_FILES,
+    "input_checksums": _TEXTS,
+    "at_bounds": _BOUNDS,
+    "steps_per_day?": {"fit": whole(1, 64)},
+    "fit?": {
+        "deaths": dict.fromkeys(["observations", "inside_50", "inside_95", "error"], NUMBER),
+        "survey?": dict.fromkeys(["observed", "q2.5", "q97.5"], NUMBER),
+    },
     **dict.fromkeys(["synthetic", "converged", "quick"], SWITCH),
     "settings": {"analysis": _ANALYSIS},
     "effects": Rule("quantiles", lambda value: _fits(value, _EFFECTS) and len(value) == len(_EFFECTS)),
@@ -37,23 +57,23 @@ _COUNTRY = Rule("a country of the study", lambda value: isinstance(value, str) a
 _STUDY = {"failures": [{"country": _COUNTRY, "analysis": _ANALYSIS, "cause": _TEXT}]}
 
 
-def read_record(path: Path) -> dict[str, Any] | None:
+def read_record(path: Path, remedy: str = "Move it, or choose another --out.") -> dict[str, Any] | None:
     """The content of a run.json or study.json, if there is one. It has all that is read from it later."""
     try:
         record = json.loads(path.read_bytes())
     except FileNotFoundError:
         return None
     except (ValueError, RecursionError):
-        raise _damaged(path, "it is not JSON") from None
+        raise _damaged(path, "it is not JSON", remedy) from None
     if not _fits(record, {"format_version": NUMBER}):
-        raise _damaged(path, "it has no format_version")
+        raise _damaged(path, "it has no format_version", remedy)
     if record["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {record['format_version']}, and this covid-school reads up to "
             f"{FORMAT_VERSION}. Upgrade it, or choose another --out."
         )
     if fault := next(_faults(record, _RUN if path.name == RECORD else _STUDY, ""), None):
-        raise _damaged(path, fault)
+        raise _damaged(path, fault, remedy)
     return record
 
 
@@ -77,8 +97,10 @@ def _faults(value: Any, shape: Any, name: str) -> Iterator[str]:
             yield from _faults(item, shape[0], f"an item of {name}")
     else:
         for key, inner in shape.items():
+            if key.endswith("?") and value.get(key := key.removesuffix("?")) is None:
+                continue
             yield from _faults(value[key], inner, repr(key)) if key in value else [f"it lacks {key!r}"]
 
 
-def _damaged(path: Path, fault: str) -> InputError:
-    return InputError(f"{path} is damaged, or is not from covid-school: {fault}. Move it, or choose another --out.")
+def _damaged(path: Path, fault: str, remedy: str) -> InputError:
+    return InputError(f"{path} is damaged, or is not from covid-school: {fault}. {remedy}")

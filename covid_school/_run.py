@@ -16,10 +16,10 @@ import compartmental as cm
 from compartmental.tables import write_csv
 from covid_school import _folder as folders
 from covid_school._findings import Findings, compare_scenarios
+from covid_school._fitting import fit_place
 from covid_school._job import Job
-from covid_school._problem import build_problem
 from covid_school._record import version_of
-from covid_school._report import answer, place_page
+from covid_school._report import answer, misfit, place_page
 from covid_school._settings_file import settings_text
 from covid_school._terminal import say, warn, working
 
@@ -43,24 +43,30 @@ def run(job: Job, folder: Path, overwrite: bool) -> Path:
     if folders.is_outdated(record):
         maker = f"Version {version}" if (version := version_of(record)) else "An unknown version"
         warn(f"{maker} made these results, and this is {cm.__version__}.")
+    tell(record)
+    return (folder / folders.REPORT).absolute()
+
+
+def tell(record: Mapping[str, Any]) -> None:
+    """The answer, with whatever should make a reader doubt it."""
     if record["quick"] or "required_tail_ess" not in record:
         say("This fit was held to a standard that is for medians. The ends of its intervals are rough.")
     say(("" if record["converged"] else "NOT CONVERGED, so do not rely on this. ") + answer(record))
-    return (folder / folders.REPORT).absolute()
+    if doubt := misfit(record):
+        say(f"POOR FIT, so the intervals are too narrow. {doubt}")
 
 
 def produce(job: Job, checkpoints: Path | None = None, progress: bool = False) -> dict[str, bytes]:
     """The content of each file of the job's folder."""
-    problem = build_problem(job.inputs, job.settings)
     with warnings.catch_warnings():
         for recorded in (cm.FitWarning, cm.FailedRunsWarning):
             warnings.simplefilter("ignore", recorded)
-        fit = cm.calibrate(problem, **job.sampling.options(), checkpoint=checkpoints, progress=progress)
+        fitted = fit_place(job, checkpoints, progress)
         with working("Comparing the scenarios and drawing the report", shown=progress):
-            findings = compare_scenarios(job, problem, fit)
+            findings = compare_scenarios(fitted)
             files = _files(findings)
     if progress:
-        for warning in findings.warnings[len(fit.warnings) :]:  # calibration has shown its own
+        for warning in findings.warnings[len(fitted.fit.warnings) :]:  # calibration has shown its own
             warn(warning)
     return files
 
@@ -70,34 +76,42 @@ def effects_table(record: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame([{**place, "outcome": name, **quantiles} for name, quantiles in record["effects"].items()])
 
 
-def _files(findings: Findings) -> dict[str, bytes]:
-    record = _record(findings)
+def results_of(findings: Findings, record: Mapping[str, Any]) -> dict[str, bytes]:
+    """The tables and the report."""
 
     def write(scratch: Path) -> None:
-        findings.fit.save(scratch / "posterior.nc")
         write_csv(effects_table(record), scratch / "effects.csv")
         write_csv(findings.trajectories().map(lambda value: float(f"{value:.6g}")), scratch / "trajectories.csv")
 
-    return folders.captured(write) | {
+    return folders.captured(write) | {folders.REPORT: place_page(findings, record).encode()}
+
+
+def _files(findings: Findings) -> dict[str, bytes]:
+    record = record_of(findings)
+    return {
+        **results_of(findings, record),
+        **folders.captured(lambda scratch: findings.fitted.fit.save(scratch / "posterior.nc")),
         "settings.toml": settings_text(findings.job.settings).encode(),
-        folders.REPORT: place_page(findings, record).encode(),
         folders.RECORD: folders.record_bytes(record),
     }
 
 
-def _record(findings: Findings) -> dict[str, Any]:
-    job, simulator = findings.job, findings.problem.simulator
+def record_of(findings: Findings) -> dict[str, Any]:
+    job, fitted, timeline = findings.job, findings.fitted, findings.timeline
+    simulator = fitted.problem.simulator
     effects = findings.effects()
     if effects.isna().any(axis=None):
         raise cm.InputError(f"{job.inputs.name} has no epidemic under these settings, so there is no effect to give.")
-    return {
+    record = {
         "country": job.inputs.code,
         "name": job.inputs.name,
         "synthetic": job.inputs.synthetic,
-        **findings.fit.diagnostics(),
+        **fitted.fit.diagnostics(),
+        "fit": fitted.quality(),
         "warnings": findings.warnings,
         "engine": simulator and simulator.engine,
-        "effects": effects.round(6).to_dict("index"),
+        "steps_per_day": {"fit": fitted.steps_per_day, "scenarios": findings.steps_per_day},
+        "effects": (effects.round(6) + 0.0).to_dict("index"),
         "effect_errors": findings.effect_errors().round(6).replace(np.nan, None).to_dict("index"),
         "deaths_averted": findings.deaths_averted(),
         "student_weeks_missed": findings.student_weeks_missed(),
@@ -105,8 +119,11 @@ def _record(findings: Findings) -> dict[str, Any]:
         "truth": job.truth and asdict(job.truth),
         "notes": [{"topic": note.topic, "text": note.text} for note in job.inputs.notes],
         **job.identity(),
-        "sampler_settings": findings.fit.settings,
+        "sampler_settings": fitted.fit.settings,
         "own_files": job.own_files,
         "input_checksums": dict(job.inputs.checksums),
         "versions": {"python": platform.python_version(), **{name: metadata.version(name) for name in _PACKAGES}},
     }
+    if timeline:
+        record["timeline"] = {"file": timeline.file, "checksum": timeline.checksum, "notes": list(timeline.notes)}
+    return record

@@ -9,6 +9,7 @@ from covid_school._model import build_model
 from covid_school._settings import SCENARIOS, Settings
 
 HISTORICAL, SCHOOLS_OPEN = SCENARIOS
+WHAT_IF = "what_if"
 OUTCOMES = {
     "infections": lambda run: run["incidence"].sum("time"),
     "deaths": lambda run: run["deaths"].sum("time"),

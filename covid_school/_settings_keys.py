@@ -95,7 +95,7 @@ Keys = dict[str, tuple[Rule, str]]
 _TOP: Keys = {
     "method": (_one_of(*METHODS), "The method that supplies every key left out of this file."),
     "end": (_DATE, "The last day of the run, which starts on 2019-12-31."),
-    "steps_per_day": (whole(1, 64), "The solver's steps in a day."),
+    "steps_per_day": (whole(1, 64), "The solver's steps in a day. A fit takes more if it needs them."),
     "enrolment": (POSITIVE.or_none("data"), 'Pupils enrolled, for student-weeks missed; "data" reads it there.'),
     "latent_infectiousness": (_list(AMOUNT, 1, 12), "Of each latent stage, relative to an active case."),
     "active_stages": (whole(1, 12), "Stages of the active period."),

@@ -1,4 +1,4 @@
-"""The five commands."""
+"""The commands."""
 
 import json
 import warnings
@@ -99,6 +99,35 @@ def run(
     job = _load(example.CODE if country is None else country, files, data, settings, method, analysis)
     folder = out or Path("results", f"{job.inputs.code}-{job.settings.method}-{job.settings.analysis}")
     print_path(_run.run(replace(job, sampling=sampling), folder, overwrite))
+
+
+@app.command("what-if")
+@with_file_options
+@_plain_messages()
+def what_if(
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="The folder of a finished run.")],
+    *,
+    schools: Annotated[Path, typer.Option(metavar="FILE", help="Your timeline: dates, and the status from each on.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the results.")],
+    keep_breaks: Annotated[
+        bool | None, typer.Option(help="Keep history's academic breaks. Default: only if the timeline has none.")
+    ] = None,
+    history: Annotated[Path | None, typer.Option(metavar="FILE", help="The run's own --schools file.")] = None,
+    data: options.Data = None,
+    overwrite: options.Overwrite = False,
+    files: FileOptions,
+) -> None:
+    """Compare history with your own timeline of school statuses, without fitting again, and print the report's path."""
+    from covid_school import _what_if
+    from covid_school._data.own_files import PATHS
+    from covid_school._finished import load_run, timeline_for
+
+    _what_if.require_room(out, schools, overwrite)
+    given = replace(files, schools=history).parsed()
+    with working("Reading the run and its data"):
+        finished = load_run(run, data, **{name: getattr(given, name) for name in PATHS if given.paths(name)})
+    timeline = timeline_for(finished, schools, keep_breaks, given)
+    print_path(_what_if.what_if(finished, timeline, out))
 
 
 @app.command()

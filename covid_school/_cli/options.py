@@ -93,9 +93,10 @@ class FileOptions:
 
 
 def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer each of `FileOptions` in place of the command's parameter `files`."""
-    shared = inspect.signature(FileOptions).parameters
-    kept = [each for each in inspect.signature(command).parameters.values() if each.name != "files"]
+    """Show typer each of `FileOptions` in place of the command's parameter `files`, unless the command has its own."""
+    own = inspect.signature(command).parameters
+    shared = {name: each for name, each in inspect.signature(FileOptions).parameters.items() if name not in own}
+    kept = [each for each in own.values() if each.name != "files"]
 
     @functools.wraps(command)
     def expanded(**values: Any) -> None:

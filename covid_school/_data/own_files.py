@@ -11,6 +11,19 @@ from covid_school._data.inputs import CONTACT_PLACES
 
 FilePath = str | os.PathLike[str]
 
+# The options that name files. The others say how to read them.
+PATHS = (
+    "deaths",
+    "vaccination",
+    "mobility",
+    "schools",
+    "population",
+    "surveys",
+    "contacts",
+    "facts",
+    "contact_population",
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class OwnFiles:
@@ -56,6 +69,12 @@ class OwnFiles:
                 raise InputError(f"{flag} is {value!r}. It must be {' or '.join(allowed)}.")
         self.dialect()
         self.hints()
+
+    def paths(self, option: str) -> list[FilePath]:
+        value = getattr(self, option)
+        if isinstance(value, Mapping):
+            return list(value.values())
+        return list(value) if isinstance(value, tuple) else [value] if value else []
 
     def dialect(self) -> Dialect:
         return Dialect(date_order=self.date_order, decimal=self.decimal, encoding=self.encoding, weeks=self.weeks)

@@ -39,6 +39,12 @@ class SchoolTotals:
 
 def read_schools(reader: Reader, path: FilePath) -> tuple[pd.Series, SchoolTotals]:
     """The status on each day, and the totals that the file states."""
+    statuses, table = read_statuses(reader, path)
+    return _daily(reader, statuses), read_totals(table)
+
+
+def read_statuses(reader: Reader, path: FilePath) -> tuple[pd.Series, Table]:
+    """The status from each of the file's dates on, and the rows that gave them."""
     dated = dated_rows(reader, "schools", reader.rows("schools", path, (DATE, _STATUS + _LEVEL)))
     table = dated.table
     column = table.find(*_STATUS, *_LEVEL) or ""
@@ -49,7 +55,7 @@ def read_schools(reader: Reader, path: FilePath) -> tuple[pd.Series, SchoolTotal
         raise InputError(f"{table.source} has no school status for {reader.place.name}. Use another file.")
     if dated.weekly:
         statuses = statuses.shift(1 - WEEK, freq="D")  # a status holds from its date on
-    return _daily(reader, statuses), read_totals(table)
+    return statuses, table
 
 
 def _from_words(reader: Reader, table: Table, column: str) -> pd.Series:

@@ -18,6 +18,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters.update(percent=wording.percent, amount=wording.amount, direction=wording.direction)
+_TEMPLATES.filters.update(misfit=wording.misfit, share="{:.0%}".format, fine_share="{:.1%}".format)
 _TEMPLATES.globals.update(outcome_names=wording.OUTCOME_NAMES, analysis_names=wording.ANALYSIS_NAMES)
 
 

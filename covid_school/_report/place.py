@@ -44,8 +44,8 @@ class _Parameter:
 
 
 def place_page(findings: Findings, record: Mapping[str, Any]) -> str:
-    job, fit = findings.job, findings.fit
-    surveyed = any(target.name == "survey" for target in findings.problem.targets)
+    job, fit = findings.job, findings.fitted.fit
+    surveyed = any(target.name == "survey" for target in findings.fitted.problem.targets)
     survey = job.inputs.survey if surveyed else None
     parameters = list(_parameters(findings, surveyed))
     worst = max(parameters, key=lambda each: each.summary["rhat"])
@@ -63,7 +63,8 @@ def place_page(findings: Findings, record: Mapping[str, Any]) -> str:
         draws=min(DRAWS, fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]),
         scale=scale_of(list(record["effects"].values())),
         fit=fit,
-        errors=findings.effect_errors(),
+        errors=findings.effect_errors().fillna(0),
+        timeline=findings.timeline,
         share_lower={
             name: float((draws.dropna("draw") < 0).mean())
             for name, draws in findings.comparison.effects().data_vars.items()
@@ -80,7 +81,8 @@ def place_page(findings: Findings, record: Mapping[str, Any]) -> str:
         charts={
             "deaths_by_scenario": charts.scenarios(findings, "deaths"),
             "pressure_by_scenario": charts.scenarios(findings, "hospital_occupancy"),
-            "closures": charts.closures(findings),
+            "closures": charts.closures(findings, job.inputs.schools),
+            "timeline": findings.timeline and charts.closures(findings, findings.timeline.statuses),
             "deaths": charts.deaths(findings),
             "survey": charts.survey(findings, survey),
             "vaccination": charts.vaccination(findings),
@@ -93,12 +95,12 @@ def place_page(findings: Findings, record: Mapping[str, Any]) -> str:
 
 
 def _parameters(findings: Findings, surveyed: bool) -> Iterator[_Parameter]:
-    job, summary = findings.job, findings.fit.summary()
+    job, summary = findings.job, findings.fitted.fit.summary()
     priors = asdict(job.settings.priors)
     if not surveyed:
         priors["ifr_multiplier"] = priors["ifr_multiplier_without_survey"]
     truths = job.truth.parameters if job.truth else {}
-    for name, draws in findings.fit.posterior.items():
+    for name, draws in findings.fitted.fit.posterior.items():
         for index in np.ndindex(draws.shape[2:]):
             key = f"{name}{list(index) if index else ''}"
             yield _Parameter(

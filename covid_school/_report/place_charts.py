@@ -13,7 +13,6 @@ from covid_school._data.inputs import DAY, DAY_ZERO
 from covid_school._data.schools import held_until
 from covid_school._findings import Findings
 from covid_school._report.canvas import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, chart, legend_above, short_number
-from covid_school._scenarios import SCHOOLS_OPEN
 from covid_school._settings import STRAINS
 
 _MOST_POINTS = 300
@@ -42,9 +41,9 @@ def _over_time(axes: Axes, findings: Findings, labels: Any = short_number) -> No
     legend_above(axes)
 
 
-def _shade_statuses(axes: Axes, findings: Findings, statuses: list[str], **style: Any) -> None:
+def _shade_statuses(axes: Axes, findings: Findings, schools: pd.Series, statuses: list[str], **style: Any) -> None:
     end = pd.Timestamp(findings.job.settings.end)
-    daily = held_until(findings.job.inputs.schools, end)
+    daily = held_until(schools, end)
     changes = daily[daily != daily.shift()]
     edges = dates.date2num([*changes.index, end + DAY])
     for status in statuses:
@@ -57,23 +56,24 @@ def _shade_statuses(axes: Axes, findings: Findings, statuses: list[str], **style
 
 @chart()
 def scenarios(axes: Axes, findings: Findings, output: str) -> None:
-    _band(axes, findings.band(output, SCHOOLS_OPEN), ORANGE, "Schools kept open")
+    other = "Your timeline" if findings.timeline else "Schools kept open"
+    _band(axes, findings.band(output, findings.comparison.baseline), ORANGE, other)
     _band(axes, findings.band(output), BLUE, "As it happened")
     _over_time(axes, findings)
     # Placed after the axis is fixed and the legend made, so that it is a backdrop to both.
-    _shade_statuses(axes, findings, ["closed", "partial"], alpha=0.13, zorder=0)
+    _shade_statuses(axes, findings, findings.job.inputs.schools, ["closed", "partial"], alpha=0.13, zorder=0)
 
 
 @chart(height=1.15)
-def closures(axes: Axes, findings: Findings) -> None:
-    _shade_statuses(axes, findings, list(_STATUSES))
+def closures(axes: Axes, findings: Findings, schools: pd.Series) -> None:
+    _shade_statuses(axes, findings, schools, list(_STATUSES))
     _over_time(axes, findings)
     axes.set(yticks=[], ylim=(0, 1))
 
 
 @chart()
 def deaths(axes: Axes, findings: Findings) -> None:
-    fitted = next(target.observed for target in findings.problem.targets if target.name == "deaths")
+    fitted = next(target.observed for target in findings.fitted.problem.targets if target.name == "deaths")
     axes.plot(findings.job.inputs.smoothed_deaths(), color=GREY, linewidth=0.6, alpha=0.7, label="Reported")
     _band(axes, findings.band("deaths_smoothed"), BLUE, "Model")
     axes.plot(fitted, "o", color=INK, markersize=2.2, label="Values fitted")

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from covid_school._data import study_countries
 from covid_school._report.canvas import BLUE, GREY, ORANGE, chart, short_number
 from covid_school._report.page import render, scale_of
-from covid_school._report.wording import OUTCOME_NAMES, changed_settings, direction
+from covid_school._report.wording import OUTCOME_NAMES, changed_settings, direction, misfit
 from covid_school._settings import ANALYSES, Settings
 
 Record = Mapping[str, Any]
@@ -47,6 +47,8 @@ def study_page(records: Sequence[Record], failures: Sequence[Mapping[str, str]],
         failures=failures,
         failed={(each["country"], each["analysis"]) for each in failures},
         unconverged=[each for each in records if not each["converged"]],
+        poor=[each for each in records if misfit(each)],
+        pressed=Counter(pair for each in shown for pair in each["at_bounds"].items()).most_common(),
         tallies={outcome: _tally([each["effects"][outcome] for each in shown]) for outcome in OUTCOME_NAMES},
         scales={outcome: scale_of([each["effects"][outcome] for each in records]) for outcome in OUTCOME_NAMES},
         outlines=json.loads(resources.files(__package__).joinpath("world.json").read_bytes())["outlines"],

@@ -16,6 +16,7 @@ ANALYSIS_NAMES = {
     "increased_hh_contacts": "More contacts at home",
 }
 MINUS = "\N{MINUS SIGN}"
+_LEAST_INSIDE = 0.8  # of the deaths, in their 95% predictive intervals
 
 
 def percent(share: float) -> str:
@@ -43,18 +44,39 @@ def answer(record: Mapping[str, Any]) -> str:
     place, effects = record["name"], record["effects"]
     if record["synthetic"]:
         place = "the synthetic example" if record["truth"] else f"{place} (synthetic data)"
+    cause = "school closures"
+    if "timeline" in record:
+        cause = f"the schools' actual timeline, compared with {record['timeline']['file']},"
     return (
-        f"In {place}, the model estimates that school closures {_change('COVID-19 deaths', effects['deaths'])} and "
+        f"In {place}, the model estimates that {cause} {_change('COVID-19 deaths', effects['deaths'])} and "
         f"{_change('peak hospital pressure', effects['peak_hospital_occupancy'])}."
     )
 
 
 def _change(outcome: str, effect: Quantiles) -> str:
-    interval = f"95% interval {percent(effect['q2.5'])} to {percent(effect['q97.5'])}"
+    """Either the verb gives the direction, or the signs do."""
+    quantiles = [effect[name] for name in ("q2.5", "q50", "q97.5")]
     if direction(effect) == "unclear":
-        return f"changed {outcome} by {percent(effect['q50'])} ({interval}, which includes no effect)"
+        low, median, high = map(percent, quantiles)
+        return f"changed {outcome} by {median} (95% interval {low} to {high}, which includes no effect)"
+    least, median, most = (percent(size).lstrip("+") for size in sorted(map(abs, quantiles)))
     verb = "lowered" if effect["q50"] < 0 else "raised"
-    return f"{verb} {outcome} by {percent(abs(effect['q50'])).lstrip('+')} ({interval})"
+    return f"{verb} {outcome} by {median} (95% interval {least} to {most})"
+
+
+def misfit(record: Mapping[str, Any]) -> str:
+    """How the fitted model fails to describe its data. It is empty if it does not, or if the record does not say."""
+    if not (fit := record.get("fit")):
+        return ""
+    faults, inside, survey = [], fit["deaths"]["inside_95"], fit.get("survey")
+    if inside < _LEAST_INSIDE:
+        faults.append(f"Only {inside:.0%} of the fitted deaths lie inside their 95% predictive intervals.")
+    if survey and not survey["q2.5"] <= survey["observed"] <= survey["q97.5"]:
+        faults.append(
+            f"The survey found {survey['observed']:.1%}, outside its 95% predictive interval of "
+            f"{survey['q2.5']:.1%} to {survey['q97.5']:.1%}."
+        )
+    return " ".join(faults)
 
 
 def changed_settings(settings: Settings) -> list[str]:

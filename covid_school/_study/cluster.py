@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
@@ -14,6 +15,7 @@ import jax
 from compartmental import InputError
 from covid_school import _run
 from covid_school._job import Job
+from covid_school._study.relay import Collector, relayed_folder
 from covid_school._terminal import say, warn
 
 if TYPE_CHECKING:
@@ -78,13 +80,22 @@ class Cluster:
             yield stack.enter_context(client)
 
 
-def outcomes(client: "Client", jobs: Sequence[Job]) -> Iterator[tuple[Job, Outcome]]:
-    """Each job as it ends. The scheduler gives the job of a worker that dies to another."""
+def outcomes(client: "Client", jobs: Sequence[Job], checkpoints: Sequence[Path]) -> Iterator[tuple[Job, Outcome]]:
+    """Each job as it ends, with its `checkpoints` folder kept up to date until then.
+
+    The scheduler gives the job of a worker that dies to another, which goes on from the latest checkpoint.
+    """
+    collector = Collector(client, {job.key(): folder for job, folder in zip(jobs, checkpoints, strict=True)})
     # A key that stands for the job lets a restarted client take over work that is still running.
-    waiting = {client.submit(_work, job, key=f"school-{job.key()}", priority=-at): job for at, job in enumerate(jobs)}
+    waiting = {
+        client.submit(_work, job, str(folder), key=f"school-{job.key()}", priority=-at): job
+        for at, (job, folder) in enumerate(zip(jobs, checkpoints, strict=True))
+    }
     watch = _Watch(client)
     while waiting:
+        collector.collect()
         for future in [each for each in waiting if each.done()]:
+            collector.forget(waiting[future].key())
             yield waiting.pop(future), _outcome(future)
             future.release()
         if waiting and watch.is_hopeless(len(waiting)):
@@ -140,13 +151,14 @@ def _connect(address: str) -> "Client":
     return client
 
 
-def _work(job: Job) -> Outcome:
-    try:
-        return _run.produce(job)
-    except Exception as error:  # text crosses to the client, where not every exception would
-        return _cause(error)
-    finally:
-        jax.clear_caches()  # no other job has this model, and a worker may do hundreds
+def _work(job: Job, clients_folder: str) -> Outcome:
+    with relayed_folder(job.key()) as checkpoints:
+        try:
+            return _run.produce(job, checkpoints)
+        except Exception as error:  # text crosses to the client, where not every exception would
+            return _cause(error).replace(str(checkpoints), clients_folder)
+        finally:
+            jax.clear_caches()  # no other job has this model, and a worker may do hundreds
 
 
 def _outcome(future: "Future") -> Outcome:

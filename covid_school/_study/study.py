@@ -15,7 +15,7 @@ from covid_school import _folder as folders
 from covid_school._data import OwnFiles, study_countries
 from covid_school._data.places import find_place
 from covid_school._job import Job, Sampling, load_job
-from covid_school._report import study_page
+from covid_school._report import misfit, study_page
 from covid_school._run import effects_table
 from covid_school._settings import ANALYSES, Settings, settings_for
 from covid_school._study.cluster import Cluster, outcomes
@@ -75,15 +75,20 @@ class Study:
         return len(self._failures)
 
     def _do(self, jobs: Sequence[Job], cluster: Cluster) -> None:
+        checkpoints = [folders.checkpoint_folder(self._folder_of(job), job) for job in jobs]
         with cluster.client(len(jobs)) as client:
-            for done, (job, outcome) in enumerate(counted(outcomes(client, jobs), len(jobs), "Fitting"), start=1):
+            ending = counted(outcomes(client, jobs, checkpoints), len(jobs), "Fitting")
+            for done, (job, outcome) in enumerate(ending, start=1):
                 pair = job.inputs.code, job.settings.analysis
                 if isinstance(outcome, str):
                     self._failures[pair], verdict = outcome, "FAILED"
                 else:
-                    folders.store(self.folder.joinpath(*pair), job, outcome)
+                    folders.store(self._folder_of(job), job, outcome)
                     verdict = "converged" if json.loads(outcome[folders.RECORD])["converged"] else "NOT converged"
                 say(f"[{done}/{len(jobs)}] {' '.join(pair)}: {verdict}")
+
+    def _folder_of(self, job: Job) -> Path:
+        return self.folder / job.inputs.code / job.settings.analysis
 
     def _settings_as_stored(self) -> dict[str, Any]:
         return json.loads(json.dumps({key: each for key, each in asdict(self.settings).items() if key != "analysis"}))
@@ -121,7 +126,7 @@ class Study:
                 yield replace(job, settings=replace(self.settings, analysis=analysis), sampling=self.sampling)
 
     def _is_missing(self, job: Job, overwrite: bool) -> bool:
-        folder = self.folder / job.inputs.code / job.settings.analysis
+        folder = self._folder_of(job)
         try:
             finished = folders.is_finished(folder, job)
         except InputError:
@@ -160,3 +165,5 @@ class Study:
         unconverged = [f"{each['country']} {each['settings']['analysis']}" for each in records if not each["converged"]]
         if unconverged:
             warn(f"{len(unconverged)} of {len(records)} runs have not converged: {', '.join(unconverged)}.")
+        if poor := [f"{each['country']} {each['settings']['analysis']}" for each in records if misfit(each)]:
+            warn(f"The model fits poorly in {len(poor)} of {len(records)} runs: {', '.join(poor)}.")

@@ -1,4 +1,3 @@
-import functools
 import json
 import re
 import shutil
@@ -11,15 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import compartmental as cm
 from compartmental._inference.fit import Mode
-from covid_school import _findings
+from covid_school import _step
 from covid_school._data import OwnFiles
+from covid_school._fitting import fit_place
 from covid_school._job import load_job
 from covid_school._model import build_model
-from covid_school._report import answer
-from covid_school._scenarios import compile_scenario
+from covid_school._report import answer, misfit
 from covid_school._settings_file import read_settings
 from tests.school.test_command_line import own_file_options
 
@@ -36,20 +36,13 @@ def copy(small_run, tmp_path):
     return shutil.copytree(small_run, tmp_path / "copy")
 
 
-@pytest.fixture(scope="module")
-def compiled(small_settings):
-    job = load_job("example", read_settings(small_settings), None, OwnFiles())
-    return functools.cache(functools.partial(compile_scenario, job.inputs, job.settings))
-
-
 @pytest.fixture
-def same_draws(small_run, compiled, monkeypatch):
-    """Stands in for the sampler with the small run's fit, changed as asked. The scenarios are compiled only once."""
-    monkeypatch.setattr(_findings, "compile_scenario", lambda inputs, settings, *rest: compiled(*rest))
+def same_draws(small_run, monkeypatch):
+    """Stands in for the sampler with the small run's fit, changed as asked."""
 
     def use(**changes):
         fit = replace(cm.Fit.load(small_run / "posterior.nc"), **changes)
-        monkeypatch.setattr(cm, "calibrate", lambda *_, **__: fit, raising=False)
+        monkeypatch.setattr(cm, "calibrate", lambda problem, **_: replace(fit, problem=problem), raising=False)
 
     return use
 
@@ -59,7 +52,7 @@ def test_a_run_writes_the_files_of_the_interface(small_run, small_settings):
     import arviz
 
     assert set(contents(small_run)) == FILES
-    record = json.loads((small_run / "run.json").read_text())
+    record = json.loads((small_run / "run.json").read_text(encoding="utf-8"))
     posterior = arviz.from_netcdf(small_run / "posterior.nc")
     assert record["max_rhat"] == pytest.approx(max(float(each.max()) for each in arviz.rhat(posterior).values()))
     assert record["min_ess"] >= 100
@@ -93,7 +86,7 @@ def test_effects_and_trajectories_are_quantiles_over_paired_runs(small_run, smal
 
 def test_the_intervals_cover_the_true_parameters_and_effects(small_run):
     record, posterior = (
-        json.loads((small_run / "run.json").read_text()),
+        json.loads((small_run / "run.json").read_text(encoding="utf-8")),
         cm.Fit.load(small_run / "posterior.nc").posterior,
     )
     for name, draws in posterior.items():
@@ -174,16 +167,75 @@ def test_an_unconverged_run_exits_0_and_says_so_everywhere(cli, copy, small_run,
     same_draws(required_ess=10**6, modes=modes, failed_solves=17, at_bounds={"contact_rate": 0.1})
     result = cli("run", "--settings", small_settings, "--out", copy, "--overwrite")
     assert "NOT CONVERGED" in result.stderr
-    assert json.loads((copy / "run.json").read_text())["converged"] is False
-    page = (copy / "report.html").read_text()
+    assert json.loads((copy / "run.json").read_text(encoding="utf-8"))["converged"] is False
+    page = (copy / "report.html").read_text(encoding="utf-8")
     assert page.index("Not converged") < page.index("<h1>")
     for diagnostic in ("2, which change the answer", f"3 of {fit.searches}", "<td>17 of", "contact_rate</code> at 0.1"):
         assert diagnostic in page
-    assert "Not converged" not in (small_run / "report.html").read_text()
+    assert "Not converged" not in (small_run / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_share_of_deaths_inside_their_intervals_is_that_of_the_negative_binomial(small_run, small_settings):
+    job = load_job("example", read_settings(small_settings), None, OwnFiles())
+    model, observed = build_model(job.inputs, job.settings), job.inputs.smoothed_deaths()["2020-03-17"::7].round()
+    draws = cm.Fit.load(small_run / "posterior.nc").draws(500, model=model)
+    runs = model.run_many(draws, end=job.settings.end, solver=cm.RK4(1), outputs="deaths_smoothed")
+    means = runs["deaths_smoothed"].sel(time=observed.index.to_numpy()).to_numpy()
+    noise, observed = stats.nbinom(20, 20 / (20 + means)), observed.to_numpy()
+    below, up_to = noise.cdf(observed - 1).mean(axis=0), noise.cdf(observed).mean(axis=0)
+    stated = json.loads((small_run / "run.json").read_text(encoding="utf-8"))["fit"]["deaths"]
+    assert stated["observations"] == len(observed)
+    for name, tail in (("inside_50", 0.25), ("inside_95", 0.025)):
+        margin = 3 * np.sqrt(tail * (1 - tail) / 500)  # of a quantile of 500 simulated values
+        surely, perhaps = (np.mean((up_to > edge) & (below < 1 - edge)) for edge in (tail + margin, tail - margin))
+        assert surely - 1e-6 <= stated[name] <= perhaps + 1e-6
+    assert stated["error"] == pytest.approx(abs(observed - np.median(means, axis=0)).sum() / observed.sum(), abs=1e-6)
+
+
+def test_a_model_that_does_not_fit_says_so_before_its_answer(cli, small_run, small_settings, same_draws, tmp_path):
+    posterior = cm.Fit.load(small_run / "posterior.nc").posterior
+    same_draws(posterior=posterior.assign(contact_rate=0.8 * posterior["contact_rate"]))
+    assert "POOR FIT" in cli("run", "--settings", small_settings, "--out", tmp_path).stderr
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.index("Poor fit") < page.index("<h1>")
+    assert "Poor fit" not in (small_run / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(("observed", "words"), [(0.15, ""), (0.25, "found 25.0%, outside"), (0.05, "10.0% to 20.0%")])
+def test_a_survey_outside_its_interval_is_a_poor_fit(observed, words):
+    said = misfit({"fit": {"deaths": {"inside_95": 0.95}, "survey": {"observed": observed, "q2.5": 0.1, "q97.5": 0.2}}})
+    assert (words in said, bool(said)) == (True, bool(words))
+
+
+def test_a_step_is_halved_until_it_agrees_with_an_adaptive_solver(small_settings, same_draws, monkeypatch):
+    monkeypatch.setattr(_step, "_TOLERANCE", 2e-5)
+    job = load_job("example", read_settings(small_settings), None, OwnFiles())
+    same_draws()
+    fitted, model = fit_place(job, None, progress=False), build_model(job.inputs, job.settings)
+
+    def deaths(solver):
+        options = {"end": job.settings.end, "outputs": "deaths_smoothed", "solver": solver}
+        return model.run_many(fitted.fit.draws(8, model=model), **options)["deaths_smoothed"].to_numpy()
+
+    exact, steps = deaths(cm.Adaptive()), fitted.steps_per_day
+    chosen, longer = (abs(deaths(cm.RK4(step)) - exact).max() / exact.max() for step in (1 / steps, 2 / steps))
+    assert chosen < 2e-5 < longer
+    assert steps > 1 and fitted.problem.simulator.solver == cm.RK4(1 / steps)
+
+
+@pytest.mark.parametrize(("days", "steps"), [(2.1, 2), (2.3, 1)])
+def test_a_step_that_may_have_cut_off_the_posterior_is_halved(small_run, small_settings, same_draws, days, steps):
+    """A step of a day takes rates up to 2, and so four stages in two days."""
+    same_draws(fixed=cm.Fit.load(small_run / "posterior.nc").fixed | {"active_period": days})
+    job = load_job("example", read_settings(small_settings), None, OwnFiles())
+    assert fit_place(job, None, progress=False).steps_per_day == steps
 
 
 def test_the_report_is_self_contained_and_gives_the_stored_effects_and_the_truth(small_run):
-    page, record = (small_run / "report.html").read_text(), json.loads((small_run / "run.json").read_text())
+    page, record = (
+        (small_run / "report.html").read_text(encoding="utf-8"),
+        json.loads((small_run / "run.json").read_text()),
+    )
     assert {address[:5] for address in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:", "#conv"}
     assert page.index("Synthetic data") < page.index("<h1>")
     for outcome, effect in record["effects"].items():
@@ -200,11 +252,11 @@ def test_a_places_name_stays_text_and_cannot_steer_the_folder(cli, small_setting
     result = cli("run", "=../../<b>Ville</b>", *own_file_options(tmp_path / "inputs"), "--settings", small_settings)
     folder = tmp_path / "work" / "results" / "b-ville-b-appendix-main"
     assert result.stdout == f"{folder / 'report.html'}\n"
-    page = (folder / "report.html").read_text()
+    page = (folder / "report.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;Ville" in page
     assert "<b>Ville" not in page
     assert set(pd.read_csv(folder / "effects.csv")["country"]) == {"b-ville-b"}
-    record = (folder / "run.json").read_text()
+    record = (folder / "run.json").read_text(encoding="utf-8")
     assert json.loads(record)["own_files"]["deaths"] == "deaths.csv"
     assert "deaths.csv" in json.loads(record)["input_checksums"]
     assert tmp_path.name not in record
@@ -213,8 +265,8 @@ def test_a_places_name_stays_text_and_cannot_steer_the_folder(cli, small_setting
 @pytest.mark.parametrize(
     ("low", "median", "high", "words"),
     [
-        (-0.5, -0.31, -0.1, "lowered COVID-19 deaths by 31% (95% interval -50% to -10%)"),
-        (0.002, 0.07, 0.2, "raised COVID-19 deaths by 7% (95% interval +0.2% to +20%)"),
+        (-0.5, -0.31, -0.1, "lowered COVID-19 deaths by 31% (95% interval 10% to 50%)"),
+        (0.002, 0.07, 0.2, "raised COVID-19 deaths by 7% (95% interval 0.2% to 20%)"),
         (-0.3, -0.03, 0.1, "changed COVID-19 deaths by -3% (95% interval -30% to +10%, which includes no effect)"),
     ],
 )

@@ -18,6 +18,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from covid_school._data import OwnFiles
+from covid_school._folder import checkpoint_folder, write_file
 from covid_school._job import Sampling, load_job
 from covid_school._settings_file import read_settings
 from covid_school._study import cluster as clusters
@@ -77,6 +78,10 @@ def study(rig, shared, tmp_path, monkeypatch):
     return lambda countries, analyses="main": [*common, "--countries", countries, "--analyses", analyses]
 
 
+def checkpoint_of(code):
+    return b"".join(path.read_bytes() for path in Path("out", code).glob("main/unfinished/*/steps-2/checkpoint-0.npz"))
+
+
 def test_a_study_survives_a_killed_worker_and_a_killed_client(cli, rig, study):
     arguments = study("FRA,KEN,JPN")
     for code in ("KEN", "JPN"):
@@ -84,23 +89,33 @@ def test_a_study_survives_a_killed_worker_and_a_killed_client(cli, rig, study):
     with subprocess.Popen([sys.executable, "-m", "covid_school", *arguments], stderr=subprocess.DEVNULL) as client:
         try:
             wait_for(lambda: Path("out/FRA/main/run.json").exists() and rig.starts("KEN") and rig.starts("JPN"))
+            wait_for(lambda: checkpoint_of("JPN") == b"x")
             psutil.Process(rig.starts("JPN")[0]).kill()
             (rig.desk / "hold.KEN").unlink()
-            wait_for(lambda: Path("out/KEN/main/run.json").exists() and len(rig.starts("JPN")) == 2)
+            wait_for(lambda: Path("out/KEN/main/run.json").exists() and checkpoint_of("JPN") == b"xx")
         finally:
             client.kill()
     (rig.desk / "hold.JPN").unlink()
     assert "2 of 3 results are there already; 1 to do" in cli(*arguments).stderr
     assert [len(rig.starts(code)) for code in ("FRA", "KEN")] == [1, 1]
+    assert json.loads(Path("out/JPN/main/run.json").read_text())["earlier_starts"] >= 1
+    assert not list(Path("out").rglob("unfinished"))
     deaths = pd.read_csv("out/effects.csv").query("outcome == 'deaths'").set_index("country")["q50"]
     millions = {"FRA": 65, "JPN": 126, "KEN": 54}  # the stand-in's effect is the population
     assert (-1000 * deaths).to_dict() == pytest.approx(millions, abs=1)
 
 
+def test_a_checkpoint_in_the_folder_reaches_a_worker(cli, study):
+    job = load_job("ITA", read_settings(None), Path("data"), OwnFiles())
+    write_file(checkpoint_folder(Path("out/ITA/main"), job) / "steps-2" / "checkpoint-0.npz", b"xxx")
+    cli(*study("ITA"))
+    assert json.loads(Path("out/ITA/main/run.json").read_text())["earlier_starts"] == 3
+
+
 def test_a_failure_is_reported_with_its_cause_while_the_others_go_on_and_is_tried_again(cli, rig, study):
     (rig.desk / "fail.BRA").touch()
     result = cli(*study("BRA,peru"), status=1)
-    assert "Failed: BRA main: ArithmeticError: <no> luck" in result.stderr
+    assert f"Failed: BRA main: ArithmeticError: <no> luck with {Path('out/BRA/main/unfinished')}" in result.stderr
     assert set(pd.read_csv("out/effects.csv")["country"]) == {"PER"}
     page = Path(result.stdout.strip()).read_text(encoding="utf-8")
     assert "ArithmeticError: &lt;no&gt; luck" in page
@@ -114,6 +129,8 @@ def test_a_failure_is_reported_with_its_cause_while_the_others_go_on_and_is_trie
     addresses = {each for each in re.findall(r'(?:src|href)="([^"]*)', page) if not each.startswith(("#", "data:"))}
     assert addresses == {path.relative_to("out").as_posix() for path in Path("out").glob("*/*/report.html")}
     assert len(addresses) == 3
+    assert page.index("Poor fit: 2 of 3") < page.index("<h1>")
+    assert "<code>active_period</code> at 3 in 1 of 2." in page
 
 
 def test_a_study_does_not_mix_or_replace_results_unasked(cli, refusal, study):
@@ -124,7 +141,9 @@ def test_a_study_does_not_mix_or_replace_results_unasked(cli, refusal, study):
     assert set(pd.read_csv("out/effects.csv")["country"]) == {"ARG"}
 
 
-def test_a_local_worker_has_one_thread_listens_on_loopback_and_gives_the_results_of_a_run(small_run, small_settings):
+def test_a_local_worker_has_one_thread_listens_on_loopback_and_gives_the_results_of_a_run(
+    small_run, small_settings, tmp_path
+):
     job = replace(load_job("example", read_settings(small_settings), None, OwnFiles()), sampling=Sampling(quick=True))
 
     def listening():
@@ -138,13 +157,13 @@ def test_a_local_worker_has_one_thread_listens_on_loopback_and_gives_the_results
         assert list(client.nthreads().values()) == [1]
         for name in ("COMPARTMENTAL_THREADS", "OPENBLAS_NUM_THREADS"):
             assert list(client.run(os.getenv, name).values()) == ["1"]
-        ((_, files),) = outcomes(client, [job])
+        ((_, files),) = outcomes(client, [job], [tmp_path])
     for name in ("effects.csv", "trajectories.csv", "run.json"):
         assert files[name] == (small_run / name).read_bytes()
 
 
 @pytest.mark.parametrize("is_local", [False, True])
-def test_a_study_says_when_its_workers_have_all_gone(monkeypatch, is_local):
+def test_a_study_says_when_its_workers_have_all_gone(monkeypatch, is_local, tmp_path):
     """It waits for a scheduler's new workers, but gives up on local ones."""
     said, quiet = [], {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     options = {"processes": False, "protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
@@ -171,7 +190,7 @@ def test_a_study_says_when_its_workers_have_all_gone(monkeypatch, is_local):
         monkeypatch.setattr(clusters, "_LOCAL_PATIENCE_SECONDS", 0.2)
         monkeypatch.setattr(clusters, "warn", hear)
         monkeypatch.setattr(clusters, "say", lambda message: (said.append(message), gate.cancel()))
-        ((_, outcome),) = outcomes(client, [SimpleNamespace(key=str)])
+        ((_, outcome),) = outcomes(client, [SimpleNamespace(key=str)], [tmp_path])
     assert said[0].startswith("All the workers have gone, with 1 to do")
     if is_local:
         assert outcome == "All the local workers have gone, and none came back."
