@@ -27,7 +27,7 @@ def is_line_list(reader: Reader, dated: Dated, counted: str | None) -> bool:
         is_bare = dated.column == table.find(*DEATH_DATE) and understood.issuperset(table.columns)
         return is_bare or bool(table.find("death_id"))
     values = set(table.text(counted)) - {""}
-    if not dated.dates.dropna().duplicated().any() or not values <= {"0", "1", "0.0", "1.0"}:
+    if not values or not dated.dates.dropna().duplicated().any() or not values <= {"0", "1", "0.0", "1.0"}:
         return False
     if any(is_total(label) for column in groups for label in table.text(column).unique()):
         return False

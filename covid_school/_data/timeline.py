@@ -43,6 +43,9 @@ def read_timeline(reader: Reader, path: FilePath, recorded: pd.Series, end: str,
     period = pd.date_range(DAY_ZERO, end, name="date")
     if given.index[0] > period[-1]:
         raise InputError(f"{table.source} begins on {days(given.index[:1])}, after the run's end on {end}.")
+    if unused := len(table) - len(given):
+        text = f"{unused:,} rows of {table.source} lack a status or repeat a date, and are left out."
+        reader.note(_TOPIC, text, urgent=True)
     history = recorded.reindex(period, method="ffill").fillna(recorded.iloc[0])
     statuses = given.reindex(period, method="ffill").fillna(history)
 

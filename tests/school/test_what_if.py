@@ -77,6 +77,7 @@ def test_an_effect_is_history_over_the_timeline_less_one(run, small_settings, tm
         (["2020-01-01,open"], False, "open", "open", "replaces history's academic breaks"),
         (["2020-05-01,break", "2020-05-08,open"], None, "closed", "open", "replaces history's academic breaks"),
         (["2020-05-01,break", "2020-05-08,open"], True, "closed", "break", "breaks are kept"),
+        (["2020-03-01,", "2020-05-01,open"], None, "closed", "break", "1 rows of mine.csv lack a status"),
         (["2020-05-01,closed"], None, "closed", "break", "closed, holds from 2020-05-01 to the run's end"),
     ],
 )

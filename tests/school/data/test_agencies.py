@@ -302,3 +302,8 @@ def test_italys_real_file_by_region_needs_no_editing(shared):
     for place, own in (("ITA", rows), ("Veneto", rows.query("denominazione_regione == 'Veneto'"))):
         deaths = read_deaths(Reader(find_place(place), OwnFiles(column=names)), path)
         assert deaths.cumsum().tolist() == own.groupby("data")["deceduti"].sum().tolist()
+
+
+def test_a_column_of_deaths_that_is_blank_is_not_a_list_of_nobody(read):
+    with pytest.raises(InputError, match="no numbers of deaths"):
+        read("date,age_group,deaths\n2020-04-13,0-64,\n2020-04-13,65+,\n")
