@@ -5,6 +5,7 @@ python -m benchmarks.fuzz --growth [NAME ...]
 """
 
 import argparse
+import gc
 import sys
 import tempfile
 import time
@@ -65,6 +66,8 @@ def main():
     parser.add_argument("--growth", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    targets()
+    gc.freeze()  # one sweep over all that is imported takes longer than any parser
     faults = 0
     with tempfile.TemporaryDirectory() as scratch:
         for name in options.names:
