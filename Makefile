@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # For other platforms. `TESTS=tests` runs them all.
 ENGINE_TESTS := tests/core/test_engines.py tests/core/test_adaptive.py
 CORE_TESTS := tests/core
-WINDOWS_TESTS := tests/core tests/inference tests/school/test_command_line.py tests/school/test_run.py
+WINDOWS_TESTS := tests/core tests/inference $(addprefix tests/school/test_,command_line.py run.py what_if.py)
 
 .PHONY: demo test test-oldest test-windows test-arm lint docs wheel benchmark
 

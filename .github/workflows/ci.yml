@@ -40,6 +40,8 @@ jobs:
           cache: pip
       - run: python -m pip install --editable ".[test]"
       - run: covid-school run --quick --out results/demo
-      - run: python -m pytest -n auto tests/core tests/inference tests/school/test_command_line.py tests/school/test_run.py
+      - run: >-
+          python -m pytest -n auto tests/core tests/inference
+          tests/school/test_command_line.py tests/school/test_run.py tests/school/test_what_if.py
         env:
           CI: "false"
