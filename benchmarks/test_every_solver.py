@@ -13,7 +13,7 @@ def test_events(way):
     events.test_events_give_the_closed_form_and_its_gradient(way)
 
 
-@pytest.mark.parametrize("way", ["rk4 on jax", "stiff"])
+@pytest.mark.parametrize("way", ["rk4 on jax", "adaptive on jax", "stiff"])
 def test_rules(way):
     rules.test_a_rule_that_repeats_matches_scipy_and_so_does_its_gradient(way)
 

@@ -71,7 +71,7 @@ def check(model, exact, values, **options):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("way", ["default", "rk4", "adaptive on jax"])
+@pytest.mark.parametrize("way", ["default", "rk4"])
 def test_a_rule_that_repeats_matches_scipy_and_so_does_its_gradient(way):
     rule = cm.triggered(P("high") < ILL, until=P("low") > ILL, repeat=True)
     check(sir(rule), with_two_levels, {"beta": 0.3, "high": 400.0, "low": 300.0}, **WAYS[way])
