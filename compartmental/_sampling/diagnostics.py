@@ -57,7 +57,9 @@ def quantile_errors(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     pooled, errors = np.concatenate(draws), []
     for level in levels:
         estimate = np.quantile(pooled, level, axis=0)
-        ess = effective_size((draws <= estimate).astype(float)).clip(max=len(pooled))
+        is_tied_at_top = estimate == pooled.max(axis=0)
+        is_below = np.where(is_tied_at_top, draws < estimate, draws <= estimate)
+        ess = effective_size(is_below.astype(float)).clip(max=len(pooled))
         ends = zip(pooled.T, _lowest_level(level, ess), 1 - _lowest_level(1 - level, ess), strict=True)
         bounds = np.transpose([np.quantile(column, [low, high], method="weibull") for column, low, high in ends])
         errors.append(np.abs(bounds - estimate).max(axis=0) / _SIGMAS)

@@ -262,3 +262,9 @@ def test_the_error_of_a_far_quantile_is_seldom_far_too_small():
     misses = (np.quantile(draws, 0.025, axis=(0, 1)) - stats.t(3).ppf(0.025)) / quantile_errors(draws, [0.025])[0]
     assert np.mean(np.abs(misses) > 3) < 0.004
     assert misses.std() > 0.45
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_quantile_within_a_tie_has_no_error_at_either_end(sign):
+    draws = sign * np.random.default_rng(0).normal(-1, 1, (8, 125, 1)).clip(min=0)  # 84% of them are 0
+    assert quantile_errors(draws, [0.25, 0.5, 0.75]).max() == 0

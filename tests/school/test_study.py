@@ -130,7 +130,7 @@ def test_a_failure_is_reported_with_its_cause_while_the_others_go_on_and_is_trie
     assert addresses == {path.relative_to("out").as_posix() for path in Path("out").glob("*/*/report.html")}
     assert len(addresses) == 3
     assert page.index("Poor fit: 2 of 3") < page.index("<h1>")
-    assert "<code>active_period</code> at 3 in 1 of 2." in page
+    assert "<code>active_period</code> at 3 (1 of 2)." in page
 
 
 def test_a_study_does_not_mix_or_replace_results_unasked(cli, refusal, study):
