@@ -31,4 +31,4 @@ def test_a_second_derivative_follows_a_switch():
     model = rules.sir(cm.triggered(cm.Parameter("high") < rules.ILL))
     simulator = model.compile(end=40, solver=cm.RK4(0.25), engine="jax")
     slope = jax.jit(jax.jacfwd(lambda high: simulator.solve({"high": high}).outputs["R"][-1]))
-    assert jax.jacfwd(slope)(400.0) == pytest.approx((slope(400.01) - slope(399.99)) / 0.02, rel=1e-4)
+    assert jax.jacfwd(slope)(400.0) == pytest.approx(float(slope(400.01) - slope(399.99)) / 0.02, rel=1e-4)
