@@ -53,7 +53,7 @@ def tell(record: Mapping[str, Any]) -> None:
         say("This fit was held to a standard that is for medians. The ends of its intervals are rough.")
     say(("" if record["converged"] else "NOT CONVERGED, so do not rely on this. ") + answer(record))
     if doubt := misfit(record):
-        say(f"POOR FIT, so the intervals are too narrow. {doubt}")
+        say(f"POOR FIT, so the intervals understate the doubt. {doubt}")
 
 
 def produce(job: Job, checkpoints: Path | None = None, progress: bool = False) -> dict[str, bytes]:

@@ -17,6 +17,7 @@ ANALYSIS_NAMES = {
 }
 MINUS = "\N{MINUS SIGN}"
 _LEAST_INSIDE = 0.8  # of the deaths, in their 95% predictive intervals
+_MOST_ERROR = 0.5  # the fitted noise can widen until any deaths are inside
 
 
 def percent(share: float) -> str:
@@ -71,6 +72,8 @@ def misfit(record: Mapping[str, Any]) -> str:
     faults, inside, survey = [], fit["deaths"]["inside_95"], fit.get("survey")
     if inside < _LEAST_INSIDE:
         faults.append(f"Only {inside:.0%} of the fitted deaths lie inside their 95% predictive intervals.")
+    if (error := fit["deaths"]["error"]) > _MOST_ERROR:
+        faults.append(f"The gaps between the deaths and the model's median add up to {error:.0%} of the deaths.")
     if survey and not survey["q2.5"] <= survey["observed"] <= survey["q97.5"]:
         faults.append(
             f"The survey found {survey['observed']:.1%}, outside its 95% predictive interval of "

@@ -203,8 +203,19 @@ def test_a_model_that_does_not_fit_says_so_before_its_answer(cli, small_run, sma
 
 @pytest.mark.parametrize(("observed", "words"), [(0.15, ""), (0.25, "found 25.0%, outside"), (0.05, "10.0% to 20.0%")])
 def test_a_survey_outside_its_interval_is_a_poor_fit(observed, words):
-    said = misfit({"fit": {"deaths": {"inside_95": 0.95}, "survey": {"observed": observed, "q2.5": 0.1, "q97.5": 0.2}}})
+    said = misfit(
+        {
+            "fit": {
+                "deaths": {"inside_95": 0.95, "error": 0.2},
+                "survey": {"observed": observed, "q2.5": 0.1, "q97.5": 0.2},
+            }
+        }
+    )
     assert (words in said, bool(said)) == (True, bool(words))
+
+
+def test_noise_that_covers_everything_does_not_make_a_good_fit():
+    assert "91% of the deaths" in misfit({"fit": {"deaths": {"inside_95": 1.0, "error": 0.91}}})
 
 
 def test_a_step_is_halved_until_it_agrees_with_an_adaptive_solver(small_settings, same_draws, monkeypatch):
