@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # lack it, and a flag that XLA does not know ends the process.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Each sweep of the garbage collector goes through all that JAX has traced so far.
+gc.set_threshold(100_000, 20, 50)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
