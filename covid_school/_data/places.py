@@ -75,8 +75,9 @@ def study_countries() -> dict[str, str]:
 @functools.lru_cache(maxsize=1 << 15)
 def place_key(name: str) -> str:
     """A name without its footnote mark, word order and small words: "Korea, Republic of" is "Republic of Korea"."""
-    words = (name_key(word) for word in re.split(r"[\s,()_-]+", re.sub(r"\[\d+\]$", "", name)))
-    return " ".join(sorted(word for word in words if word and word not in _SMALL_WORDS))
+    words = [key for word in re.split(r"[\s,()_-]+", re.sub(r"\[\d+\]$", "", name)) if (key := name_key(word))]
+    large = [word for word in words if word not in _SMALL_WORDS]
+    return " ".join(sorted(large or words))  # Andorra's code is AND
 
 
 @functools.cache

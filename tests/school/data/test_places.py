@@ -45,6 +45,11 @@ def test_a_name_cannot_steer_a_path(name):
     assert code != "nul"
 
 
+def test_a_code_that_is_a_small_word_names_its_country_and_no_blank_cell():
+    andorra = find_place("AND")
+    assert (andorra.name, andorra.is_called("")) == ("Andorra", False)
+
+
 def test_names_in_other_scripts_keep_their_own_codes():
     assert find_place("東京").code != find_place("大阪").code
 
