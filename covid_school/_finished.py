@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from covid_school._data.places import find_place
 from covid_school._data.reader import Reader
 from covid_school._data.timeline import Timeline, read_timeline
 from covid_school._findings import compare_scenarios
-from covid_school._fitting import Fitted, with_steps
+from covid_school._fitting import Fitted
 from covid_school._job import Job, Sampling, load_job
 from covid_school._model import build_model
 from covid_school._problem import build_problem
@@ -61,7 +61,7 @@ def load_run(folder: str | os.PathLike[str], data: str | os.PathLike[str] | None
     job = load_job(_place_of(record), settings, None if data is None else Path(data), own)
     _require_same(folder, record, job)
     steps = (record.get("steps_per_day") or {}).get("fit", settings.steps_per_day)
-    problem = build_problem(job.inputs, with_steps(settings, steps))
+    problem = build_problem(job.inputs, replace(settings, steps_per_day=steps))
     fit = cm.Fit.load(folder / "posterior.nc", problem=problem)
     if fit.evaluations != record["evaluations"]:
         raise InputError(f"{folder / 'posterior.nc'} is from another run than {RECORD} beside it. Restore it.")

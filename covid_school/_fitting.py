@@ -10,7 +10,6 @@ import compartmental as cm
 from covid_school._job import Job
 from covid_school._model import build_model
 from covid_school._problem import build_problem
-from covid_school._settings import Settings
 from covid_school._step import enough_steps, is_near_limit
 from covid_school._terminal import say
 
@@ -46,15 +45,11 @@ class Fitted:
         return {name: round(float(value / whole), 6) for name, value in values.items()}
 
 
-def with_steps(settings: Settings, steps_per_day: int) -> Settings:
-    return replace(settings, steps_per_day=steps_per_day)
-
-
 def fit_place(job: Job, checkpoints: Path | None, progress: bool) -> Fitted:
     """Only the posterior can show that the settings' step is too long. Then it is fitted again with a shorter one."""
     model, steps, folder = build_model(job.inputs, job.settings), job.settings.steps_per_day, checkpoints
     while True:
-        problem = build_problem(job.inputs, with_steps(job.settings, steps))
+        problem = build_problem(job.inputs, replace(job.settings, steps_per_day=steps))
         fit = cm.calibrate(problem, **job.sampling.options(), checkpoint=folder, progress=progress)
         outputs = [each.output for each in (*problem.targets, *problem.limits)]
         least = 2 * steps if is_near_limit(model, fit, job.settings.end, steps) else steps

@@ -3,7 +3,8 @@
 import json
 import platform
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -43,24 +44,35 @@ def run(job: Job, folder: Path, overwrite: bool) -> Path:
     if folders.is_outdated(record):
         maker = f"Version {version}" if (version := version_of(record)) else "An unknown version"
         warn(f"{maker} made these results, and this is {cm.__version__}.")
-    tell(record)
+    tell(record, is_rough(record))
     return (folder / folders.REPORT).absolute()
 
 
-def tell(record: Mapping[str, Any]) -> None:
+def is_rough(record: Mapping[str, Any]) -> bool:
+    return record["quick"] or "required_tail_ess" not in record
+
+
+def tell(record: Mapping[str, Any], rough: bool) -> None:
     """The answer, with whatever should make a reader doubt it."""
-    if record["quick"] or "required_tail_ess" not in record:
+    if rough:
         say("This fit was held to a standard that is for medians. The ends of its intervals are rough.")
     say(("" if record["converged"] else "NOT CONVERGED, so do not rely on this. ") + answer(record))
     if doubt := misfit(record):
         say(f"POOR FIT, so the intervals understate the doubt. {doubt}")
 
 
-def produce(job: Job, checkpoints: Path | None = None, progress: bool = False) -> dict[str, bytes]:
-    """The content of each file of the job's folder."""
+@contextmanager
+def without_recorded_warnings() -> Iterator[None]:
+    """Those that `Findings.warnings` holds, and that are shown from there."""
     with warnings.catch_warnings():
         for recorded in (cm.FitWarning, cm.FailedRunsWarning):
             warnings.simplefilter("ignore", recorded)
+        yield
+
+
+def produce(job: Job, checkpoints: Path | None = None, progress: bool = False) -> dict[str, bytes]:
+    """The content of each file of the job's folder."""
+    with without_recorded_warnings():
         fitted = fit_place(job, checkpoints, progress)
         with working("Comparing the scenarios and drawing the report", shown=progress):
             findings = compare_scenarios(fitted)

@@ -1,6 +1,5 @@
 """History against the user's own timeline of school statuses, with a finished run's draws."""
 
-import warnings
 from pathlib import Path
 
 import compartmental as cm
@@ -9,7 +8,7 @@ from covid_school import _folder as folders
 from covid_school._data.timeline import Timeline
 from covid_school._findings import compare_scenarios
 from covid_school._finished import Run
-from covid_school._run import record_of, results_of, tell
+from covid_school._run import is_rough, record_of, results_of, tell, without_recorded_warnings
 from covid_school._terminal import say, warn, working
 
 RECORD, _TIMELINE = "what-if.json", "timeline-used.csv"
@@ -30,9 +29,7 @@ def require_room(folder: Path, schools: Path, overwrite: bool) -> None:
 def what_if(run: Run, timeline: Timeline, folder: Path) -> Path:
     """Leave the results in the folder, and return the report."""
     say(timeline.changes())
-    with warnings.catch_warnings(), working("Comparing the scenarios and drawing the report"):
-        for recorded in (cm.FitWarning, cm.FailedRunsWarning):
-            warnings.simplefilter("ignore", recorded)
+    with without_recorded_warnings(), working("Comparing the scenarios and drawing the report"):
         findings = compare_scenarios(run._fitted, timeline)
         record = record_of(findings)
         files = results_of(findings, record)
@@ -41,5 +38,5 @@ def what_if(run: Run, timeline: Timeline, folder: Path) -> Path:
     folders.add_files(folder, files | {RECORD: folders.record_bytes(record)}, overwrite=True)
     for warning in findings.warnings:
         warn(warning)
-    tell(record | {"quick": run.record["quick"] or "required_tail_ess" not in run.record})
+    tell(record, is_rough(run.record))
     return (folder / folders.REPORT).absolute()

@@ -1,6 +1,7 @@
 """What the model knows of one place."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,12 @@ class Note:
     topic: str
     text: str
     urgent: bool = False  # the input may not be what the user meant, so `load_inputs` also warns of it
+
+
+def warn_of_urgent(notes: Iterable[Note]) -> None:
+    for note in notes:
+        if note.urgent:
+            warnings.warn(note.text, stacklevel=3)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Gathering one place's inputs."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from covid_school._data.columns import NAMES
 from covid_school._data.contacts import read_matrix, surveyed_population
 from covid_school._data.deaths import read_deaths
 from covid_school._data.facts import MEDIAN_EMERGENCE, VARIANTS, Facts, read_emergence, read_facts
-from covid_school._data.inputs import CONTACT_PLACES, DAY_ZERO, STUDY_END, Inputs, Survey
+from covid_school._data.inputs import CONTACT_PLACES, DAY_ZERO, STUDY_END, Inputs, Survey, warn_of_urgent
 from covid_school._data.mobility import read_mobility
 from covid_school._data.own_files import FilePath, OwnFiles
 from covid_school._data.places import find_place, study_countries
@@ -69,9 +68,7 @@ def load_inputs(
             "and that the population is of the same place and in people, not thousands."
         )
     notes = tuple(dict.fromkeys([*reader.notes, *weak_spots(inputs, sources.end)]))
-    for note in notes:
-        if note.urgent:
-            warnings.warn(note.text, stacklevel=2)
+    warn_of_urgent(notes)
     return replace(inputs, notes=notes)
 
 

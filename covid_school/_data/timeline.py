@@ -1,13 +1,12 @@
 """A timeline of school statuses that did not happen, laid over the one that did."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from compartmental import InputError
-from covid_school._data.inputs import DAY, DAY_ZERO, WEEK
+from covid_school._data.inputs import DAY, DAY_ZERO, WEEK, warn_of_urgent
 from covid_school._data.own_files import FilePath
 from covid_school._data.reader import Reader, days
 from covid_school._data.schools import read_statuses
@@ -64,9 +63,7 @@ def read_timeline(reader: Reader, path: FilePath, recorded: pd.Series, end: str,
     if (statuses[later] != history[later]).any():
         text = f"The last status, {given.iloc[-1]}, holds from {days(given.index[-1:])} to the run's end."
         reader.note(_TOPIC, text, urgent=True)
-    for note in reader.notes:
-        if note.urgent:
-            warnings.warn(note.text, stacklevel=2)
+    warn_of_urgent(reader.notes)
     notes = tuple(note.text for note in reader.notes)
     return Timeline(Path(path).name, reader.record(path), statuses.astype(str), history, notes)
 

@@ -85,21 +85,23 @@ def outcomes(client: "Client", jobs: Sequence[Job], checkpoints: Sequence[Path])
 
     The scheduler gives the job of a worker that dies to another, which goes on from the latest checkpoint.
     """
-    collector = Collector(client, {job.key(): folder for job, folder in zip(jobs, checkpoints, strict=True)})
+    keys = [job.key() for job in jobs]  # each is a digest of all the job's data
+    collector = Collector(client, dict(zip(keys, checkpoints, strict=True)))
     # A key that stands for the job lets a restarted client take over work that is still running.
     waiting = {
-        client.submit(_work, job, str(folder), key=f"school-{job.key()}", priority=-at): job
-        for at, (job, folder) in enumerate(zip(jobs, checkpoints, strict=True))
+        client.submit(_work, job, str(folder), key=f"school-{key}", priority=-at): (job, key)
+        for at, (job, key, folder) in enumerate(zip(jobs, keys, checkpoints, strict=True))
     }
     watch = _Watch(client)
     while waiting:
         collector.collect()
         for future in [each for each in waiting if each.done()]:
-            collector.forget(waiting[future].key())
-            yield waiting.pop(future), _outcome(future)
+            job, key = waiting.pop(future)
+            collector.forget(key)
+            yield job, _outcome(future)
             future.release()
         if waiting and watch.is_hopeless(len(waiting)):
-            yield from ((job, "All the local workers have gone, and none came back.") for job in waiting.values())
+            yield from ((job, "All the local workers have gone, and none came back.") for job, _ in waiting.values())
             return
         time.sleep(_LOOK_SECONDS)
 
