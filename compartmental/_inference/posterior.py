@@ -134,7 +134,7 @@ class SamplerTarget:
     def __init__(self, posterior: Posterior, anchors: Anchors | None) -> None:
         self._posterior, self._anchored, self._is_plain = posterior, list(anchors or ()), anchors is None
         self.first_anchors, self.squashed = self._stored(anchors or {}), posterior.coordinates.squashed()
-        self._with_gradient = compiled(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None)))
+        self._with_gradient = compiled(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None, None)))
         self._unconstrain = compiled_roughly(jax.vmap(self._vector_of, (0, None)))
         self._log_posterior = compiled(jax.vmap(lambda columns: posterior.on_natural_scale(self._named(columns))))
 
@@ -142,8 +142,8 @@ class SamplerTarget:
         softened, (within_limits, *_) = self._softened(vector, anchors)
         return jnp.where(within_limits, softened, -jnp.inf)
 
-    def with_gradient(self, vectors: np.ndarray, anchors: State) -> tuple:
-        (softened, rest), gradient = self._with_gradient(vectors, anchors)
+    def with_gradient(self, vectors: np.ndarray, anchors: State, stiffness: float) -> tuple:
+        (softened, rest), gradient = self._with_gradient(vectors, anchors, stiffness)
         return softened, gradient, *rest
 
     def estimate(self, vectors: np.ndarray, anchors: State, seeds: np.ndarray, particles: int) -> tuple:
@@ -172,9 +172,9 @@ class SamplerTarget:
     def anchors_at(self, vector: np.ndarray, covariance: np.ndarray) -> State:
         return self._stored(self._posterior.coordinates.anchors_at(vector, covariance))
 
-    def _softened(self, vector: Array, anchors: State) -> tuple[jax.Array, tuple]:
+    def _softened(self, vector: Array, anchors: State, stiffness: Array = 1.0) -> tuple[jax.Array, tuple]:
         values, log_prior = self._posterior.coordinates.constrain(vector, self._read(anchors))
-        evaluated = self._posterior.evaluate(values, log_prior)
+        evaluated = self._posterior.evaluate(values, log_prior, stiffness)
         columns = flatten(values, self._posterior.priors.shapes, jnp)
         return evaluated.softened, (evaluated.within_limits, columns, evaluated.failed)
 

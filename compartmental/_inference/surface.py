@@ -14,13 +14,11 @@ from compartmental._inference.families import elementwise
 from compartmental._inference.posterior import Posterior
 from compartmental._inference.priors import Values, in_batches
 from compartmental._sampling.bfgs import TO_THE_TOP, Ground, climb
-from compartmental._sampling.density import Density, Points, State
+from compartmental._sampling.density import STIFFER, STIFFEST, Density, Points, State
 
 _LANES = 8
 _MOST_CLIMBS = 6
 _SETTLED = 1e-7  # in log likelihood
-_STIFFER = 100.0
-_STIFFEST = 1e8
 
 
 class Likelihood:
@@ -32,7 +30,6 @@ class Likelihood:
     def __init__(self, posterior: Posterior, priors: bool) -> None:
         self._posterior, self._priors, self._adds_priors = posterior, posterior.priors, priors
         self.first_anchors: State = {}
-        self.stiffness = 1.0
         self.prior_draws = self._priors.draw
         example = self._named(self.prior_draws(1, np.random.default_rng(0))[0])
         self.supports = {
@@ -50,8 +47,8 @@ class Likelihood:
             values[name] = biject_to(self._priors.distribution(name, values).support)(part)
         return values
 
-    def with_gradient(self, vectors: np.ndarray, anchors: State) -> tuple:
-        (height, rest), gradient = self._with_gradient(vectors, self.stiffness)
+    def with_gradient(self, vectors: np.ndarray, anchors: State, stiffness: float) -> tuple:
+        (height, rest), gradient = self._with_gradient(vectors, stiffness)
         return height, gradient, *rest
 
     def unconstrain(self, values: np.ndarray, anchors: State) -> np.ndarray:
@@ -86,15 +83,15 @@ class Surface:
         """The highest point within the limits that climbs from these reach, on this or on other `ground`."""
         position = _highest(ground or self.density, starts)
         try:
-            while not self.at(position).possible[0] and self.likelihood.stiffness < _STIFFEST:
-                self.likelihood.stiffness *= _STIFFER
+            while not self.at(position).possible[0] and self.density.stiffness < STIFFEST:
+                self.density.stiffness *= STIFFER
                 earlier, position = position, _highest(ground or self.density, position[None])
                 # The way beyond a limit falls as the slope steepens, so twice what is left of it leads inside.
-                inside = position + 2 * (position - earlier) / _STIFFER
-                if self.likelihood.stiffness >= _STIFFEST and self.at(inside).possible[0]:
+                inside = position + 2 * (position - earlier) / STIFFER
+                if self.density.stiffness >= STIFFEST and self.at(inside).possible[0]:
                     position = inside
         finally:
-            self.likelihood.stiffness = 1.0
+            self.density.stiffness = 1.0
         return self.at(position)
 
     def at(self, position: np.ndarray) -> Points:

@@ -7,6 +7,7 @@ import numpy as np
 
 State = dict[str, np.ndarray]
 
+STIFFER, STIFFEST = 100.0, 1e8  # the most that a limit's slope steepens at once, and in all
 _PRIOR_DRAWS = 128
 
 
@@ -43,7 +44,7 @@ class Target(Protocol):
     def log_density(self, vector: np.ndarray, anchors: State) -> np.ndarray:
         """A JAX function of one vector. The other methods take a row for each."""
 
-    def with_gradient(self, vectors: np.ndarray, anchors: State) -> tuple:
+    def with_gradient(self, vectors: np.ndarray, anchors: State, stiffness: float) -> tuple:
         """The fields of `Points` after the position, and whether computing them failed."""
 
     def log_posterior(self, values: np.ndarray) -> tuple:
@@ -69,6 +70,7 @@ class Density:
     def __init__(self, target: Target, width: int) -> None:
         self._target, self.width, self.squashed = target, width, target.squashed
         self.evaluations = self.failures = 0
+        self.stiffness = 1.0  # of the slopes that stand for limits
         self.prior_draws = target.prior_draws
         self._typical = target.prior_draws(_PRIOR_DRAWS, np.random.default_rng(0))
         self.value_scale = _spread(self._typical)
@@ -82,7 +84,8 @@ class Density:
         return self._target.anchors_at(peak * self.scale, covariance * np.outer(self.scale, self.scale))
 
     def anchored(self, state: State) -> "Density":
-        """This density, whose positions from now on are those of the state."""
+        """This density, whose positions and stiffness from now on are those of the state."""
+        self.stiffness = float(state.get("stiffness", 1.0))
         first = self._target.first_anchors
         anchors = {name: state[name] for name in first} if first and first.keys() <= state.keys() else first
         if any(anchors[name] is not self._anchors[name] for name in first):
@@ -102,13 +105,22 @@ class Density:
 
     def evaluate(self, positions: np.ndarray) -> Points:
         log_density, gradient, possible, values, failed = self._in_batches(
-            lambda vectors: self._target.with_gradient(vectors, self._anchors), positions * self.scale
+            lambda vectors: self._target.with_gradient(vectors, self._anchors, self.stiffness), positions * self.scale
         )
         failed = failed | (np.isfinite(log_density) & ~np.isfinite(gradient).all(axis=1))
         self.failures += int(failed.sum())
         usable = np.isfinite(log_density) & ~failed
         gradient = np.where(usable[:, None], gradient * self.scale, 0.0)
         return Points(positions, np.where(usable, log_density, -np.inf), gradient, possible & usable, values)
+
+    def lost_to_limits(self, positions: np.ndarray) -> np.ndarray:
+        """How much the limits' slopes lower the log density."""
+        softened, stiffness = self.evaluate(positions), self.stiffness
+        if softened.possible.all():
+            return np.zeros(len(positions))
+        self.stiffness = 0.0
+        unlimited, self.stiffness = self.evaluate(positions), stiffness
+        return unlimited.log_density - softened.log_density
 
     def log_posterior(self, values: np.ndarray) -> np.ndarray:
         """The exact log density on the natural scale, without the cost of a gradient."""

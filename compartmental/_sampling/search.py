@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmental._sampling.bfgs import climb
-from compartmental._sampling.density import Density, State
+from compartmental._sampling.density import STIFFER, STIFFEST, Density, State
 from compartmental._sampling.sampler import PROBES, nowhere_to_start
 
 _SEARCHES_PER_STEP = 32
@@ -18,6 +18,7 @@ _NEIGHBOURS_TRIED = 3
 _LEAST_CURVATURE = 0.1  # a prior has about 1
 _DIFFERENCE = 1e-4
 _POINTS_CHECKED = 8
+_LOST_TO_LIMITS = 0.05  # at a peak; about a third of a path then lies beyond the limit
 
 
 class Maxima(NamedTuple):
@@ -52,6 +53,23 @@ def search(density: Density, state: State, searches: int, rng: np.random.Generat
     }
     if "starts" in state:
         state["starts"] = state["starts"][len(starts) :]
+    return _held_to_limits(density, state)
+
+
+def _held_to_limits(density: Density, state: State) -> State:
+    """Steepen the limits' slopes until the best peaks lie at their foot.
+
+    Where the data pull hard against a gentle slope, paths stay beyond the limit, and no point on them can be kept.
+    """
+    while density.stiffness < STIFFEST:
+        ends, found = state["search_ends"], _found(state)
+        best = ends[found > found.max() - _NEAR]
+        lost = density.lost_to_limits(best).max() if len(best) else 0.0
+        if lost < 2 * _LOST_TO_LIMITS:
+            break
+        state = state | {"stiffness": np.array(density.stiffness * min(lost / _LOST_TO_LIMITS, STIFFER))}
+        ends, found = climb(density.anchored(state), ends)
+        state |= {"search_ends": ends, "search_log_densities": found}
     return state
 
 

@@ -55,7 +55,7 @@ def test_moves_in_ill_fitting_regions_keep_exact_draws_exact(steps):
     """The target is a standard normal cut off above 1 along its first axis. 0 steps means jumps."""
     count, rng = 20_000, np.random.default_rng(2)
 
-    def evaluate(x, anchors):
+    def evaluate(x, anchors, stiffness):
         return -np.square(x).sum(axis=1) / 2, -x, x[:, 0] < 1, x, np.zeros(len(x), dtype=bool)
 
     as_they_are = {"prior_draws": lambda count, rng: np.eye(3), "unconstrain": lambda values, anchors: values}
@@ -84,7 +84,7 @@ def test_divided_steps_carry_exact_draws_into_a_stiff_tail_and_keep_them_exact()
     def log_sd(x):
         return -3 / (1 + np.exp(6 - 4 * x))
 
-    def evaluate(positions, anchors):
+    def evaluate(positions, anchors, stiffness):
         x, y = positions.T
         z = y / np.exp(log_sd(x))
         slope = 4 * log_sd(x) * (1 + log_sd(x) / 3)

@@ -149,6 +149,21 @@ def test_a_limit_cuts_the_posterior_exactly(simulator):
     assert fit.draws()["rate"].min() >= 0.3
 
 
+@pytest.mark.parametrize("sds", [3, 30])
+def test_a_limit_that_the_data_pull_hard_against_is_sampled_like_any_other(simulator, sds):
+    limit, sd = cm.Limit("left", at="2021-03-11", high=1000 * np.exp(-10 * 0.3)), 0.1 / sds
+    problem = cm.Problem(
+        simulator,
+        priors={"rate": dist.Uniform(0.1, 0.5)},
+        limits=[limit],
+        log_likelihood=lambda p: dist.Normal(0.2, sd).log_prob(p["rate"]),
+    )
+    fit = cm.calibrate(problem, progress=False)
+    assert fit.converged
+    assert_follows(fit.draws()["rate"], stats.truncnorm(sds, 3 * sds, loc=0.2, scale=sd), fit.min_ess)
+    assert fit.evaluations < 50_000
+
+
 def test_a_failed_solve_is_impossible_and_left_out_of_predictions(simulator):
     problem = cm.Problem(simulator, priors={"rate": dist.Uniform(-0.1, 0.3)}, targets=[cm.Poisson("left", COUNTS)])
     assert problem.log_posterior({"rate": -0.05}) == -np.inf
