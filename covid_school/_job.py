@@ -2,9 +2,9 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,7 @@ def is_example(country: str, files: OwnFiles) -> bool:
     return country.strip().lower() == example.CODE and files == OwnFiles()
 
 
-def load_job(country: str, settings: Settings, data: Path | None, files: OwnFiles) -> Job:
+def load_job(country: str, settings: Settings, data: str | os.PathLike[str] | None, files: OwnFiles) -> Job:
     if is_example(country, files):
         inputs, truth = example.make_example(settings)
         return Job(inputs, settings, truth=truth)

@@ -9,8 +9,10 @@ from numpyro.distributions import Uniform
 
 import compartmental as cm
 from covid_school import _drivers as drivers
-from covid_school._data import load_inputs
+from covid_school import _example as example
+from covid_school._data import OwnFiles
 from covid_school._data.inputs import DAY_ZERO, Inputs, Survey
+from covid_school._job import is_example, load_job
 from covid_school._model import build_model
 from covid_school._settings import Settings, settings_for
 
@@ -18,12 +20,11 @@ from covid_school._settings import Settings, settings_for
 def load_problem(
     country: str, method: str = "appendix", analysis: str = "main", data: str | os.PathLike[str] | None = None
 ) -> cm.Problem:
-    """The calibration problem of one of the study's countries, given by ISO code or name.
+    """The calibration problem of one of the study's countries, given by ISO code or name, or of "example".
 
     `data` is a folder of the study's inputs. Without it they come from $COVID_SCHOOL_DATA, or else from the download.
     """
-    settings = settings_for(method, analysis)
-    return build_problem(load_inputs(country, data=data, surveys_from=settings.surveys_from), settings)
+    return build_problem(*_loaded(country, method, analysis, data))
 
 
 def load_model(
@@ -35,8 +36,14 @@ def load_model(
     scenario: str = "historical",
 ) -> cm.Model:
     """The model of `load_problem`, or with `scenario="schools_open"` the same with schools kept open."""
+    return build_model(*_loaded(country, method, analysis, data), scenario)
+
+
+def _loaded(country: str, method: str, analysis: str, data: str | os.PathLike[str] | None) -> tuple[Inputs, Settings]:
     settings = settings_for(method, analysis)
-    return build_model(load_inputs(country, data=data, surveys_from=settings.surveys_from), settings, scenario)
+    if is_example(country, OwnFiles()):
+        settings = example.shortened(settings)
+    return load_job(country, settings, data, OwnFiles()).inputs, settings
 
 
 def build_problem(inputs: Inputs, settings: Settings) -> cm.Problem:
