@@ -8,7 +8,7 @@ ENGINE_TESTS := tests/core/test_engines.py tests/core/test_adaptive.py
 CORE_TESTS := tests/core
 WINDOWS_TESTS := tests/core tests/inference $(addprefix tests/school/test_,command_line.py run.py what_if.py)
 
-.PHONY: demo test test-oldest test-windows test-arm lint docs wheel benchmark
+.PHONY: demo test test-oldest test-windows test-arm lint docs pictures wheel benchmark
 
 demo: $(VENV)/has-package
 	$(BIN)/covid-school run --quick --out results/demo
@@ -36,6 +36,9 @@ lint: $(VENV)/has-dev
 
 docs: $(VENV)/has-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
+
+pictures: $(VENV)/has-package
+	MPLBACKEND=agg $(BIN)/python -m docs.examples
 
 wheel:
 	PYTHON=$(PYTHON) bash .ci/check-wheel

@@ -84,7 +84,7 @@ if TYPE_CHECKING:
 jax.config.update("jax_enable_x64", True)
 guard_forks()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "RK4",
     "Absolute",

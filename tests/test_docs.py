@@ -1,37 +1,47 @@
 import re
-import runpy
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"(?P<skipped><!-- not run -->\n+)?^```python\n(?P<code>.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+import compartmental as cm
+from compartmental import tables
+from docs.examples import DOCS, PAGES, examples_of, run
+
+NUMBER = re.compile(r"-?\d+(?:\.(\d+))?")
 
 
-def examples_of(page):
-    """The page with all but its examples blanked, so that a traceback gives the page's own line numbers."""
-    text, lines = page.read_text(encoding="utf-8"), ""
-    for block in BLOCK.finditer(text):
-        if not block["skipped"]:
-            lines += "\n" * (text.count("\n", 0, block.start("code")) - lines.count("\n")) + block["code"]
-    return lines
+def assert_alike(printed, shown):
+    """Another processor gives other draws, so a number may differ by a tenth, and by two in its last decimal."""
+    assert NUMBER.sub("#", printed).split() == NUMBER.sub("#", shown).split()
+    for now, then in zip(NUMBER.finditer(printed), NUMBER.finditer(shown), strict=True):
+        last_decimal = 10.0 ** -len(then[1]) if then[1] else 0
+        assert abs(float(now[0]) - float(then[0])) <= 0.1 * abs(float(then[0])) + 2 * last_decimal, printed
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples_of(page)], ids=lambda page: page.name)
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    script = tmp_path / f"{page.stem}.py"
-    script.write_text(examples_of(page), encoding="utf-8")
-    try:
-        runpy.run_path(str(script), run_name="example")
-    finally:
-        plt.close("all")
+def test_the_examples_of_a_page_run_and_print_what_it_shows(page):
+    for example, printed in run(page):
+        if example["printed"] is not None:
+            assert_alike(printed, example["printed"])
 
 
 def test_every_page_is_listed_in_the_readme_and_the_index():
-    readme, index = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/index.md"))
-    pages = [page for page in PAGES[1:] if page.name != "index.md"]
+    readme, index = (page.read_text(encoding="utf-8") for page in (PAGES[0], DOCS / "index.md"))
+    pages = [page for page in DOCS.glob("*.md") if page.name != "index.md"]
     assert [page.name for page in pages if f"(docs/{page.name})" not in readme] == []
     assert [page.name for page in pages if f"\n{page.stem}\n" not in index] == []
+
+
+def test_every_picture_is_shown():
+    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [picture.name for picture in (DOCS / "images").iterdir() if f"images/{picture.name})" not in manual] == []
+
+
+def test_every_error_warning_and_status_has_its_remedy():
+    page = (DOCS / "troubleshooting.md").read_text(encoding="utf-8")
+    classes = [name for name in (*cm.__all__, *tables.__all__) if name.endswith(("Error", "Warning"))]
+    assert [name for name in (*classes, *cm.Status.__members__) if f"`{name}`" not in page] == []
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert re.findall(r"^## (.*)", (DOCS / "changelog.md").read_text(encoding="utf-8"), re.M)[0] == cm.__version__
+    assert f"\nversion: {cm.__version__}\n" in (DOCS.parent / "CITATION.cff").read_text(encoding="utf-8")
