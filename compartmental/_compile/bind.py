@@ -73,7 +73,9 @@ class Binder:
             case Call() if node.stage is Stage.TIME and node.in_numpy is None and (formula := opened(node)) is not None:
                 return self.bind(formula)
             case Call() if node.dims:
-                return Call(jnp.vectorize(node.function), args=args)
+                # An array is passed whole. Its axes are its own, and not those of the strata.
+                arrays = frozenset(position for position, arg in enumerate(node.args) if arg.shape)
+                return Call(jnp.vectorize(node.function, excluded=arrays), args=args)
         return node if all(a is b for a, b in zip(args, node.args, strict=True)) else replace(node, args=args)
 
     def _shared(self, node: Expression) -> Expression:

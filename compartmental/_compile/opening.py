@@ -53,8 +53,8 @@ _REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose")
 
 
 def opened(call: Call) -> Expression | None:
-    """None if it is not a plain formula. The arguments may have axes for strata, which the function does not see."""
-    examples = [jax.ShapeDtypeStruct(() if call.dims else arg.shape, jnp.float64) for arg in call.args]
+    """None if it is not a plain formula. The call is not yet bound, so a value by strata is still a single one."""
+    examples = [jax.ShapeDtypeStruct(arg.shape, jnp.float64) for arg in call.args]
     try:
         with jax.core.eval_context(), np.errstate(all="ignore"):
             (result,) = _results(jax.make_jaxpr(call.on_arrays)(*examples), call.args)

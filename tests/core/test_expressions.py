@@ -74,6 +74,20 @@ def test_a_function_sees_one_stratum_at_a_time():
     assert_near(arrivals(rate).stratify(cm.Stratification("age", ["young", "old"])).run(end=2)["A"][-1], [2, 6])
 
 
+@pytest.mark.parametrize(
+    ("function", "other", "expected"),
+    [
+        (lambda level, weights, other: level * jnp.sum(weights) * other, 1, [12, 36]),
+        (lambda level, weights, other: level * jnp.sum(weights) * other, cm.time, [12, 36]),
+        (lambda level, weights, other: level * weights[1] * other, cm.time, [4, 12]),
+    ],
+)
+def test_a_function_of_a_value_by_stratum_sees_an_array_whole(function, other, expected):
+    rate = cm.apply(function, cm.per_stratum(age={"young": 1, "old": 3}), cm.Parameter("weights", shape=3), other)
+    model = arrivals(rate).stratify(cm.Stratification("age", ["young", "old"]))
+    assert_near(model.run({"weights": [1, 2, 3]}, end=2)["A"][-1], expected)
+
+
 def test_a_rate_sees_the_sum_for_its_own_stratum():
     model = decay(cm.compartment("A").by("age") / 100).stratify(cm.Stratification("age", {"young": 0.2, "old": 0.8}))
     assert_near(model.run(end=5)["A"][-1], [20 / 2, 80 / 5])
