@@ -165,6 +165,9 @@ class Expression:
             raise ModelError(
                 f"{name} takes a distribution such as Gamma(shape=5, mean=9), or a list of weights by lag."
             )
+        if isinstance(weights, Constant) and not np.isfinite(weights.value).all():
+            lag = np.isfinite(weights.value).argmin()
+            raise ModelError(f"{name}: the weight at lag {lag} is missing or infinite. Fill it in, with 0 for nobody.")
         return History(name, history.lagged, args=(self, weights))
 
     def __add__(self, other: Value) -> Expression:

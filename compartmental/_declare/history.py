@@ -54,7 +54,7 @@ def convolve(series: Array, weights: Array) -> Array:
 
     A banded matrix product and not an FFT, whose rounding would swamp the small values that likelihoods look at.
     """
-    if isinstance(weights, np.ndarray):
+    if isinstance(weights, np.ndarray) and np.isfinite(weights).all():
         tail = np.abs(weights)[::-1].cumsum()[::-1]
         weights = weights[: max(1, np.count_nonzero(tail > _NEGLIGIBLE * tail[0]))]
     xp = namespace(series, weights)
