@@ -12,6 +12,7 @@ from compartmental._declare import history
 from compartmental._declare.expressions import Constant, Expression, History, Index, Operation, Stack, Stage, walk
 from compartmental._declare.totals import Moved
 from compartmental._engines.solvers import Euler
+from compartmental._stochastic.solvers import EulerMultinomial
 
 _USUAL_DAYS = 1 / 8
 _PARTS_OF_A_DELAY = 16
@@ -157,18 +158,27 @@ def _longest_part(delays: list[Expression], period: Period, width: int) -> float
 
 
 def _in_whole_steps(longest: float, period: Period, solver: object) -> float:
-    """A solver whose step is named is never made to take shorter ones."""
+    """Steps end on the parts, so these are made to suit a step that is named."""
     day = period.calendar.day
+    if isinstance(solver, Euler | EulerMultinomial):
+        # The step is part of the model, so a part is a number of steps that divides every interval.
+        intervals = np.diff(period.with_start)
+        counts = np.ceil(intervals / solver.step - 1e-7).astype(int).clip(min=1)
+        taken = period.span / counts.sum()
+        if np.allclose(intervals / counts, taken, rtol=1e-6, atol=0):
+            return math.gcd(_stride(longest, taken), int(np.gcd.reduce(counts))) * taken
     if period.is_uneven:
         return max(longest, getattr(solver, "step", 0))
     if step := getattr(solver, "step", None):
         steps = math.ceil(period.every / step - 1e-7)
-        stride = max(1, int(_power_of_two_below(longest * steps / period.every)))
-        if isinstance(solver, Euler):
-            stride = math.gcd(stride, steps)  # a difference equation must keep its very steps
-        longest = stride * period.every / steps
+        longest = _stride(longest, period.every / steps) * period.every / steps
     # Months are unlike, but days divide them all.
     return day / math.ceil(day / longest - 1e-7) if period.months else longest
+
+
+def _stride(longest: float, step: float) -> int:
+    """The steps in a part."""
+    return max(1, int(_power_of_two_below(longest / step)))
 
 
 def _power_of_two_below(value: float) -> float:

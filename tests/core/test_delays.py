@@ -68,6 +68,24 @@ def test_delays_are_right_over_months_of_unlike_length():
     assert_delayed(result, GAMMA_TRUTH, (dates - dates[0]).days)
 
 
+@pytest.mark.parametrize(
+    ("step", "period"),
+    [(1, {"start": "2021-01-01", "end": "2021-03-01", "every": 365.25 / 12}), (0.1, {"times": [0, 3, 10, 31]})],
+    ids=["months", "listed times"],
+)
+def test_a_delay_leaves_a_difference_equation_its_own_steps(step, period):
+    result = with_delays(GAMMA).run(solver=cm.Euler(step), **period)
+    np.testing.assert_allclose(result["A"], 100 * (1 - 0.1 * step) ** (result.times / step), rtol=1e-9)
+
+
+def test_a_delay_leaves_a_model_in_discrete_time_its_own_steps():
+    """Nobody passes through two stages in one step."""
+    model = decay(50, stages=40).observe(reported=LEAVING.delayed(GAMMA))
+    period = {"start": "2021-01-01", "end": "2021-03-01", "every": 365.25 / 12}
+    result = cm.run_stochastic(model, solver=cm.EulerMultinomial(1), draws=1, **period)
+    assert result["B"].values.tolist() == [[0, 0, 100]]
+
+
 def test_a_run_continues_its_delays_and_stays_at_other_output_times():
     model = decay(0.1).observe(reported=LEAVING.delayed(GAMMA), beds=LEAVING.occupancy(GAMMA))
     later = model.run(after=model.run(end=7, every=7), end=16, every=3)
@@ -87,6 +105,14 @@ def test_weights_by_lag_count_output_times_even_beside_a_delay():
     assert_near(result["lagged"], np.convolve(left, [0.25, 0.75])[:5])
     assert_near(result["staying"], np.convolve(left, [1, 0.5])[:5])
     assert_near(result["both"][2:], np.diff(by_quadrature(GAMMA_TRUTH, result.times)["reported"])[:-1], 2e-4)
+
+
+def test_an_undefined_weight_does_not_cut_a_delay_short():
+    with pytest.raises(cm.ModelError, match="the weight at lag 1 is missing"):
+        LEAVING.delayed([0.5, np.nan, 0.2])
+    weights = np.sqrt(cm.Parameter("squares", shape=3))
+    result = decay(0.1).observe(lagged=LEAVING.delayed(weights)).run({"squares": [0.25, -1, 0.04]}, end=4)
+    assert np.isnan(result["lagged"][2:]).all()
 
 
 def test_weights_by_lag_cannot_continue_at_other_output_times():
