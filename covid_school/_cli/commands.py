@@ -138,7 +138,9 @@ def simulate(
     *,
     parameters: Annotated[Path, typer.Option(metavar="FILE.json", help="An object of parameters by name.")],
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="For the daily series of both scenarios.")],
-    steps_per_day: Annotated[int | None, typer.Option(min=1, max=64, metavar="N", help="Default: 1.")] = None,
+    steps_per_day: Annotated[
+        int | None, typer.Option(min=1, max=64, metavar="N", help="Default: 1, or as --settings says.")
+    ] = None,
     data: options.Data = None,
     method: options.Method = None,
     analysis: options.Analysis = None,
@@ -149,10 +151,12 @@ def simulate(
     from compartmental import InputError
     from compartmental.tables import write_csv
     from covid_school import _simulate
+    from covid_school._data.own_files import PATHS
     from covid_school._folder import require_writable
 
-    given = _simulate.read_parameters(parameters)
-    if out.is_dir() or out.resolve() in [path.resolve() for path in (parameters, settings, *files.paths()) if path]:
+    given, own = _simulate.read_parameters(parameters), files.parsed()
+    tables = [Path(path).expanduser() for option in PATHS for path in own.paths(option)]
+    if out.is_dir() or out.resolve() in [path.resolve() for path in (parameters, settings, *tables) if path]:
         raise InputError(f"--out {out} is a folder or one of the inputs. Name a new CSV file.")
     require_writable(out.parent, [out.name])
     job = _load(country, files, data, settings, method or given.method, analysis or given.analysis)

@@ -69,10 +69,6 @@ class FileOptions:
     decimal: Annotated[str | None, _reading("MARK", "A point or a comma.")] = None
     encoding: Annotated[str | None, _reading("NAME", "A code page, such as cp1251.")] = None
 
-    def paths(self) -> list[Path]:
-        matrices = [Path(pair.partition("=")[2]) for pair in self.contacts or ()]
-        return [*(each for each in vars(self).values() if isinstance(each, Path)), *(self.mobility or ()), *matrices]
-
     def parsed(self) -> "OwnFiles":
         from compartmental import InputError
         from covid_school._data import OwnFiles

@@ -79,3 +79,12 @@ def test_the_output_never_replaces_an_input(refusal, tmp_path):
     file = tmp_path / "parameters.json"
     file.write_text("{}")
     assert "one of the inputs" in refusal("simulate", "example", "--parameters", file, "--out", file)
+
+
+@pytest.mark.parametrize("option", ["--deaths=~/mine.csv", "--contacts=home=~/mine.csv"])
+def test_the_output_never_replaces_an_input_named_with_a_tilde(refusal, tmp_path, monkeypatch, option):
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (file := tmp_path / "parameters.json").write_text("{}")
+    arguments = "simulate", "Utopia", option, "--parameters", file, "--out", tmp_path / "mine.csv"
+    assert "one of the inputs" in refusal(*arguments)
