@@ -22,6 +22,15 @@ _FEWEST_CONTACTS = 0.01
 def surveyed_population(reader: Reader) -> pd.Series | None:
     """The population that the user's matrices were measured in, if it is not the modelled one."""
     files = reader.files
+    if not files.contacts:
+        if files.contact_country or files.contact_population:
+            reader.note(
+                "contacts",
+                "--contact-country and --contact-population apply only to files given with --contacts. "
+                f"The study's matrices for {reader.place.name} are used.",
+                urgent=True,
+            )
+        return None
     if files.contact_population is None:
         if files.contact_country and find_place(files.contact_country) != reader.place:
             reader.note(

@@ -27,6 +27,7 @@ from covid_school._data.weak_spots import weak_spots
 
 _OWID = "owid.parquet"
 _UNESCO = "school-closure/school_closure.parquet"
+_GISAID = "gisaid-voc/gisaid_variants_statistics_prepared.csv"
 _FLAGS = {"ages": "contact_ages", "setting": "contact_setting", "country": "contact_country"}
 _MOST_DEAD = 0.05  # of the population: many times any country's toll
 
@@ -167,7 +168,7 @@ class _Sources:
 
     def contacts(self, people: pd.Series) -> dict[str, np.ndarray]:
         reader, own = self.reader, self.reader.files.contacts
-        surveyed = surveyed_population(reader) if own else None
+        surveyed = surveyed_population(reader)
         folder = f"social-mixing/conmat_outputs/{reader.place.code}"
         return {
             place: read_matrix(reader, place, own[place], people, surveyed)
@@ -189,7 +190,7 @@ class _Sources:
         if facts.emergence is not None or not unset:
             found = facts.emergence or {}
         elif self.in_study:
-            found = read_emergence(self.reader, self.study("gisaid-voc/gisaid_variants_statistics_prepared.csv"))
+            found = read_emergence(self.reader.for_study_file(), self.study(_GISAID))
         else:
             found = MEDIAN_EMERGENCE
             assumed = " and ".join(f"{variant.title()} on {days([found[variant]])}" for variant in unset)

@@ -55,8 +55,9 @@ class Reader:
         return [self.place, *map(find_place, self.files.listed_as)]
 
     def for_study_file(self) -> "Reader":
-        """A reader with the same record, which ignores what the user said about the columns of their own files."""
-        return replace(self, files=replace(self.files, column=(), where=(), add_up=(), deaths_are=None))
+        """A reader with the same record, which ignores what the user said of their own files' columns and encoding."""
+        files = replace(self.files, column=(), where=(), add_up=(), deaths_are=None, encoding=None)
+        return replace(self, files=files)
 
     def hints(self, flag: str, topic: str) -> list[Hint]:
         return [hint for hint in self.files.hints() if hint.flag == flag and topic in hint.topics]

@@ -145,6 +145,13 @@ def test_own_statuses_keep_the_studys_totals_only_while_they_fit(study, data, wr
     assert (same.weeks_partial, edited.weeks_partial, edited.enrolment) == (55, 0, study["CHL"].enrolment)
 
 
+def test_options_for_own_files_leave_the_studys_alone_and_an_idle_loan_is_warned_of(data):
+    with pytest.warns(UserWarning, match="The study's matrices for France are used"):
+        inputs = load_inputs("FRA", data=data, files=OwnFiles(contact_country="KEN", encoding="utf-16"))
+    home = pd.read_csv(data / "social-mixing/conmat_outputs/FRA/home.csv")
+    assert inputs.contacts["home"].sum() == pytest.approx(home["contacts"].sum())
+
+
 def test_france_from_raw_google_and_un_files_agrees_with_the_study(study, data, shared):
     mobility = [shared / f"formats/google/{year}_FR_Region_Mobility_Report.csv" for year in (2022, 2020, 2021)]
     population = shared / "formats/wpp/WPP2019_POP_F07_1_no-title-rows_FRA_NAM.xlsx"
