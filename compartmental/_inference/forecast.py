@@ -18,7 +18,7 @@ from compartmental._inference.problem import Problem, posterior_of
 from compartmental._inference.rows import rows_within, summed, with_strata
 from compartmental._inference.walk import StepPrior
 from compartmental._observation.binding import moments_of
-from compartmental._observation.observed import Observed, as_series, periods_in
+from compartmental._observation.observed import Observed, as_series, periods_in, spelt
 from compartmental._observation.targets import Target
 from compartmental.tables import write_csv
 
@@ -72,7 +72,7 @@ class Forecast(Predictive):
             seen = as_series(later, where).dropna()
             rows = rows_within(table.index, seen.index, self._labels[name], where)
             if not any(map(len, rows)):
-                first, last = table.index.get_level_values(0)[[0, -1]]
+                first, last = map(spelt, table.index.get_level_values(0)[[0, -1]])
                 raise InputError(f"{where}: none lies within the forecast, which runs from {first} to {last}.")
             matched = summed(table, rows, seen.index)
             draws, values = matched.to_numpy(float), seen.to_numpy()[[len(each) > 0 for each in rows]]
@@ -224,7 +224,7 @@ def _later_targets(
         else:
             targets.append(target)
     if not targets:
-        raise InputError(doubts[0] if doubts else f"No report would fall between the data and the `end`, {end}.")
+        raise InputError(doubts[0] if doubts else f"No report would fall between the data and the `end`, {spelt(end)}.")
     for doubt in doubts:
         warn(doubt, FitWarning)
     return targets

@@ -9,6 +9,7 @@ from scipy.special import logsumexp
 from compartmental._inference.filtered_model import FilteredModel
 from compartmental._inference.predictive import Predictive, Predictor, predict
 from compartmental._observation.binding import Binding
+from compartmental._observation.observed import spelt
 from compartmental._run.saving import Measure, measures_of
 
 _CHANCE = 1e-4  # of so few observations inside their intervals
@@ -73,6 +74,6 @@ def _outlier(binding: Binding, check: Predictive, draws: Mapping[str, np.ndarray
     worst = int(np.argmax(surprise))
     return (
         f"The model does not fit '{name}': {far.sum()} observation(s) lie far outside what it predicts, and pull the "
-        f"fit towards them. The worst is {observed.iloc[worst]:g} at {observed.index[worst]}, where it expects "
-        f"{expected.iloc[worst].median():.3g}. Check the data, allow more noise, or change the model."
+        f"fit towards them. The worst is {observed.iloc[worst]:g} at {spelt(observed.index[worst])}, where it "
+        f"expects {expected.iloc[worst].median():.3g}. Check the data, allow more noise, or change the model."
     )

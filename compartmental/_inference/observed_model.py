@@ -13,7 +13,7 @@ from compartmental._base.errors import InputError, SolveError
 from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import Binding, latest, moments_of, time_positions
 from compartmental._observation.limit import Limit, excess
-from compartmental._observation.observed import periods_in
+from compartmental._observation.observed import periods_in, spelt
 from compartmental._observation.targets import Target
 from compartmental._run.automatic import coarsest
 from compartmental._run.batch import run_batch, step_too_long
@@ -99,8 +99,8 @@ class ObservedModel:
             if len(impossible := binding.impossible(largest)):
                 found.append(
                     f"The model gives 0 for {len(impossible)} positive observation(s) of '{name}', the first at "
-                    f"{impossible.index[0]}, which distorts the fit. Start the run or the epidemic earlier, or leave "
-                    "them out."
+                    f"{spelt(impossible.index[0])}, which distorts the fit. Start the run or the epidemic earlier, or "
+                    "leave them out."
                 )
         return tuple(found)
 

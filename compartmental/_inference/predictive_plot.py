@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from compartmental._base.figures import finish, label_time, panels
 from compartmental._base.legends import add_key
 from compartmental._inference.labels import Labels
-from compartmental._observation.observed import moments_in
+from compartmental._observation.observed import moments_in, spelt
 
 _FEW = 5  # so few observations get a bar each, not a band
 _MOST_TICKS = 12
@@ -63,14 +63,14 @@ def _panels_of(layers: Sequence[Layer]) -> Iterator[_Panel]:
     across = widest if is_survey else None
     apart = ["time"] * is_survey + [axis for axis in strata if axis != across]
     for _, rows in table.groupby(apart, observed=True) if apart else [((), table)]:
-        names = [_spelt(rows["when"].iloc[0], first) if each == "time" else rows[each].iloc[0] for each in apart]
+        names = [_title_of(rows["when"].iloc[0], first) if each == "time" else rows[each].iloc[0] for each in apart]
         yield _Panel(", ".join([first.target, *names]), rows.sort_values(across or "time"), across, first)
 
 
-def _spelt(moment: Any, layer: Layer) -> str:
+def _title_of(moment: Any, layer: Layer) -> str:
     if isinstance(moment, int | float | np.number):
         return f"{layer.labels.calendar.unit} {moment:g}"
-    return str(moment).removesuffix(" 00:00:00")
+    return spelt(moment)
 
 
 def _draw(axes: Axes, panel: _Panel) -> None:

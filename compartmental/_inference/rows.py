@@ -5,7 +5,7 @@ import pandas as pd
 
 from compartmental._base.errors import InputError
 from compartmental._inference.labels import Labels
-from compartmental._observation.observed import periods_in
+from compartmental._observation.observed import periods_in, spelt
 
 
 def _spans(index: pd.Index, labels: Labels) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +48,7 @@ def rows_within(
         is_covered = len(inside) > 0 and np.isclose((ends - starts)[inside].sum(), end - start, rtol=0, atol=1e-4)
         is_outside = start < starts.min() or end > ends.max()
         if not (is_covered or is_outside or has_gaps):
-            raise InputError(f"{where}: {entry} is not among the forecast's times, nor made up of its periods.")
+            raise InputError(f"{where}: {spelt(entry)} is not among the forecast's times, nor made up of its periods.")
         found.append(inside if is_covered else own[:0])
     return found
 

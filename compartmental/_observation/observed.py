@@ -1,5 +1,6 @@
 """Observations in long form: one value for each time and, for a labelled output, each stratum."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -10,6 +11,16 @@ import xarray as xr
 from compartmental._base.errors import InputError
 
 Observed: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray | Mapping[Any, float]
+
+_MIDNIGHT = re.compile(r" 00:00:00(?!\.)([+-]\d\d:\d\d)?")  # with any time zone, which a model ignores
+
+
+def spelt(label: Any) -> str:
+    """An observation's time or period, and any strata, for a message. pandas would add 00:00:00 to each date."""
+    if isinstance(label, tuple):
+        moment, *strata = label
+        return f"{spelt(moment)} ({', '.join(map(str, strata))})"
+    return _MIDNIGHT.sub("", str(label))
 
 
 def as_series(observed: Observed, where: str) -> pd.Series:
@@ -27,7 +38,7 @@ def as_series(observed: Observed, where: str) -> pd.Series:
     if series.isna().all():
         raise InputError(f"{where} has no observations: it is empty, or every value is missing.")
     if np.isinf(series).any():
-        raise InputError(f"{where}: the observation at {series.index[np.isinf(series)][0]} is infinite.")
+        raise InputError(f"{where}: the observation at {spelt(series.index[np.isinf(series)][0])} is infinite.")
     return series
 
 
@@ -85,5 +96,5 @@ def _ends_of(period: pd.Period | pd.Interval) -> tuple[Any, Any]:
     if period.closed == "both" and not isinstance(end, pd.Timestamp):
         raise InputError(f"the period {period} may or may not take in all of day {end}. Close it on one side only.")
     if start == end:
-        raise InputError(f"the period {period} has no length.")
+        raise InputError(f"the period {spelt(period)} has no length.")
     return start, end

@@ -17,7 +17,7 @@ from compartmental._declare.copies import copied
 from compartmental._declare.expressions import Expression, Moments, Parameter, Stage, walk
 from compartmental._observation import densities
 from compartmental._observation.distribution import Scatter
-from compartmental._observation.observed import Observed, as_series, per_observation
+from compartmental._observation.observed import Observed, as_series, per_observation, spelt
 
 _LARGEST_MEAN = 1e18  # that NumPy can draw a count for
 _LEAST_VARIANCE = 1.0  # of a count, so that a predicted 0 does not make it exact
@@ -179,7 +179,8 @@ class Target:
         if not np.all(fine):
             first = int(np.argmin(fine))
             value = np.ravel(self._values if values is None else values)[first]
-            raise InputError(f"{self._where}: {rule}, but at {self.observed.index[first]} the value is {value:g}.")
+            when = spelt(self.observed.index[first])
+            raise InputError(f"{self._where}: {rule}, but at {when} the value is {value:g}.")
 
 
 refusing_priors(Target, _ROLE, _names_an_output)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from compartmental._base.calendar import InDays, TimeLike, is_date
+from compartmental._base.calendar import DateLike, InDays, TimeLike, as_date, is_date
 from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
 from compartmental._compile.inputs import Feed, Feeder
 from compartmental._compile.layout import NONE
@@ -148,8 +148,9 @@ def _warn_of_doubts(system: System, matrix: NextGeneration, at: TimeLike) -> Non
     flows = tuple(placed for placed in declaration.flows if placed.flow in matrix.flows)
     relevant = replace(declaration, flows=flows)
     if is_date(at) and declaration.calendar.origin is None and (owner := first_undated(rates_of(relevant))):
+        day = np.datetime_as_string(as_date(cast(DateLike, at)), "D")
         warn(
-            f"{owner} counts time in numbers, and the model has no origin, so {at} is taken as time 0 like any other "
+            f"{owner} counts time in numbers, and the model has no origin, so {day} is taken as time 0 like any other "
             "date. Give the model an `origin`, or give `at` as a number.",
             ModelWarning,
         )

@@ -41,7 +41,7 @@ def test_observations_outside_their_intervals_and_a_lone_outlier_are_warned_of()
     assert len(found) == 2
     assert "does not fit 'too sure': only" in found[0]
     assert "'backlog': 1 observation(s) lie far outside" in found[1]
-    assert "40 at 2024-02-20" in found[1]
+    assert "40 at 2024-02-20, where" in found[1]
 
 
 def test_the_errors_of_a_comparisons_quantiles_are_their_scatter_between_samples():
