@@ -89,9 +89,12 @@ def parse_dates(
             fault = "has day and month in another order than the cells above it" if dates else "is not a date"
             raise InputError(f"{locate(cell)}: {shown(cell)} {fault}. Write it as yyyy-mm-dd, or remove the row.")
     _refuse_half_converted(by_cell, locate)
-    orders = _without_unlikely_orders(orders, list(by_cell.values()))
+    if stated != "ymd":
+        orders = _without_unlikely_orders(orders, list(by_cell.values()))
     doubtful = next((cell for cell, dates in by_cell.items() if len({dates[order] for order in orders}) > 1), "")
-    order = orders[0] if doubtful == "" else stated or (None if "ymd" in orders else proven())
+    order = orders[0] if doubtful == "" else stated
+    if order is None and "ymd" not in orders:  # other columns tell only day first from month first
+        order = proven()
     if order not in orders:
         meanings = " or ".join(f"{by_cell[doubtful][each]:%d %B %Y}" for each in orders)
         problem = f"{locate(doubtful)}: the date {shown(doubtful)} may be {meanings}, and no other date shows which."

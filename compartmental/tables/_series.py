@@ -1,12 +1,13 @@
 """A dated series from a file, as calibration targets take it."""
 
 import os
+import re
 from collections.abc import Mapping
 
 import pandas as pd
 
 from compartmental._base.errors import InputError, suggest, warn
-from compartmental.tables._cells import name_key
+from compartmental.tables._cells import name_key, narrow
 from compartmental.tables._dialect import Dialect
 from compartmental.tables._read import read_table
 from compartmental.tables._table import Table
@@ -48,6 +49,8 @@ def read_series(
     if where and not table:
         wanted = " / ".join(map(str, where.values()))
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")
+    for key, value in where.items():
+        table = _without_lookalikes(table, key, str(value))
     values = table.numbers(column)
     spans = {name: table.periods(name) for name in ends}
     for name, each in spans.items():
@@ -73,6 +76,16 @@ def read_series(
     overlaps = pd.Series([False, *(starts[1:] < stops[:-1])], rows.index).sort_index()
     table.refuse(overlaps, ends[0], "lies in the period of another row, so they would count the same days twice.")
     return pd.Series(rows["value"].to_numpy(), index.rename("date"), name=column)
+
+
+def _without_lookalikes(table: Table, column: str, wanted: str) -> Table:
+    """`name_key` takes "<65" for "65+", and "1-4" for "14". Rows with the very numbers and signs wanted come first."""
+
+    def numbers_and_signs(text: str) -> list[str]:
+        return re.findall(r"\d+|[<>≤≥+]", narrow(text))
+
+    is_exact = [numbers_and_signs(text) == numbers_and_signs(wanted) for text in table.text(column)]
+    return table.where(is_exact) if any(is_exact) else table
 
 
 def _without_copies(table: Table, rows: pd.DataFrame, date_column: str) -> pd.DataFrame:

@@ -24,6 +24,7 @@ _UNMARKED = (
 )
 _NUMBER = re.compile(rf"(?:{_MARK} ?)?(\d\d?)(?:\.0)?", re.ASCII)
 _OF_WEEKS = re.compile(r"week|woche|semaine|semana|settimana|mmwr|^kw$")
+_LOOKALIKES = re.compile("episode|isolat|[ro]ison")  # words that merely hold "epi" or "iso", as "comparison" does
 
 
 def speaks_of_weeks(heading: str) -> bool:
@@ -76,13 +77,16 @@ def parse_weeks(
 
 def _calendar(headings: str, example: str, stated: str | None) -> str | None:
     """What the headings say, then what the user says, then what is customary."""
+    headings = _LOOKALIKES.sub(" ", headings)
     if "mmwr" in headings:
         return "mmwr"
-    if re.search("iso(?!de)", headings):  # not "episode"
+    if "iso" in headings:
         return "iso"
     if stated:
         return stated
-    if re.search("epi(?!sode)|cdc", headings) or "ew" in example.lower():
+    if re.search("(^|week)ecdc", headings):  # a key has no spaces, so "date CDC week" holds those letters too
+        return "iso"
+    if re.search("epi|cdc", headings) or "ew" in example.lower():
         return "mmwr"
     if "yearweek" in headings or re.search(r"\d-?[kc]?w\d|^[kc]w", example.lower()):  # ECDC's heading; ISO's notation
         return "iso"

@@ -54,6 +54,12 @@ def test_two_digit_years_in_front_are_not_taken_for_days(column):
         column("20-03-14", "20-03-15", "20-03-16").dates("x")
 
 
+def test_a_stated_order_holds_though_another_would_put_the_dates_closer(column):
+    months = pd.date_range("2020-01-01", "2021-12-01", freq="MS")
+    table = column(*months.strftime("%y-%m-%d"), dialect=Dialect(date_order="ymd"))
+    assert table.dates("x").tolist() == list(months)
+
+
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
@@ -139,3 +145,10 @@ def test_a_series_is_sorted_and_free_of_blanks(tmp_path):
         read_series(path, "cases")
     with pytest.raises(InputError, match="Did you mean 'South'"):
         read_series(path, "cases", where={"area": "Suoth"})
+
+
+@pytest.mark.parametrize(("age", "cases"), [("<65", 1), ("65 +", 2), ("1-4", 3), (14, 4), ("5_9", 5)])
+def test_a_series_tells_apart_groups_with_the_same_digits(tmp_path, age, cases):
+    rows = [f"2020-01-0{day},{group},{day}" for day, group in enumerate(["<65", "65+", "1-4", "14", "5-9"], 1)]
+    (tmp_path / "t.csv").write_text("\n".join(["date,age,cases", *rows]))
+    assert read_series(tmp_path / "t.csv", "cases", where={"age": age}).tolist() == [cases]
