@@ -12,14 +12,14 @@ from collections.abc import Iterator, Sequence
 from compartmental._describe.placing import Link, Slot, frame_of, place
 from compartmental._describe.ports import ports_of
 from compartmental._describe.shapes import Head, Picture, Point, Rectangle, Shape, Step, Stroke, Text, Trail
-from compartmental._describe.sketch import Arrow, Box, Line, Sketch
+from compartmental._describe.sketch import CROWD, Arrow, Box, Line, Sketch
 
 _NAME_SIZE, _NOTE_SIZE, _LINE, _INDENT = 15, 11, 13, 12
 _STUB, _HEAD, _GAP_AT_CROSSINGS, _BETWEEN_PORTS = 20, 7, 5.5, 9
 _INK, _FAINT = "#263238", "#546e7a"
 _PLAIN, _INFECTIOUS = ("#e8f0f7", "#4a7194"), ("#fde6df", "#c2452d")
 _OF_HUBS = ("#1565c0", "#2e8b3d", "#8e3bb0", "#b07800", "#111111", "#00929f")  # none is red, which is for infection
-_HUB, _CROWD = 3, 20  # so many arrows, to one box and in all
+_HUB = 3  # so many arrows to one box
 _WIDEST = 1500  # past this, a diagram may run down the page
 _PAGE_WIDTH, _PAGE_HEIGHT = 17, 24
 _NARROWEST_CAPTION, _TALLEST_CAPTION, _CAPTION_BESIDE = 320, 200, 480
@@ -206,7 +206,7 @@ def _way(route: list[Slot]) -> int:
 def _colours(arrows: Sequence[Arrow]) -> list[str]:
     """In a crowd, the arrows to each of the busiest boxes have a colour of their own."""
     arrivals = Counter(arrow.destination for arrow in arrows if not arrow.infects)
-    hubs = [box for box, count in arrivals.most_common() if count >= _HUB and len(arrows) > _CROWD]
+    hubs = [box for box, count in arrivals.most_common() if count >= _HUB and len(arrows) > CROWD]
     of_hub = dict(zip(hubs, _OF_HUBS, strict=False))
     return [_INFECTIOUS[1] if arrow.infects else of_hub.get(arrow.destination, _FAINT) for arrow in arrows]
 

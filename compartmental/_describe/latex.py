@@ -33,8 +33,8 @@ _ESCAPES |= {character: f"{{{character}}}" for character in "+<>=,:"} | {"-": r"
 _INFIX = {"add": "+", "subtract": "-", "less": "<", "less_equal": r"\le"}
 _MOST_NODES, _MOST_ITEMS = 200, 6
 
-# How tightly a piece of text holds together.
-SUM, PRODUCT, ATOM = range(3)
+# How tightly a piece of text holds together. None reaches the last, so asking for it always gives brackets.
+SUM, PRODUCT, ATOM, _BRACKETED = range(4)
 Text = tuple[str, int]
 # Gives a symbol of its own, with this description, to something that cannot be written out.
 StandIn = Callable[[Hashable, str], str]
@@ -135,7 +135,7 @@ def _node(node: Expression, args: Sequence[Text], stand_in: StandIn) -> Text:
         case Index(args=(Parameter(name=name),)) if not node.shape:
             return symbol(name, map(str, node.key)), ATOM
         case Index():
-            return indexed(held(args[0], ATOM + 1), [word(", ".join(map(str, node.key)))]), ATOM
+            return indexed(held(args[0], _BRACKETED), [word(", ".join(map(str, node.key)))]), ATOM
         case Piecewise(name="pulse"):
             return call("pulse", ["t", bare[0]]), ATOM
         case Piecewise() | Interpolation():
@@ -164,10 +164,8 @@ def _operation(name: str, args: Sequence[Text]) -> Text:
     first, last = args[0], args[-1]
     match name:
         case "add" | "subtract":
-            return (
-                f"{first[0]} {_INFIX[name]} {held(last, PRODUCT if name == 'subtract' or last[0][0] == '-' else SUM)}",
-                SUM,
-            )
+            has_minus = name == "subtract" or last[0].startswith("-")
+            return f"{first[0]} {_INFIX[name]} {held(last, PRODUCT if has_minus else SUM)}", SUM
         case "less" | "less_equal":
             return rf"\left[{first[0]} {_INFIX[name]} {last[0]}\right]", ATOM
         case "multiply":
@@ -175,7 +173,8 @@ def _operation(name: str, args: Sequence[Text]) -> Text:
         case "divide":
             return fraction(first[0], last[0]), PRODUCT
         case "power":
-            return f"{{{held(first, ATOM + ('^' in first[0]))}}}^{{{last[0]}}}", PRODUCT
+            base = held(first, _BRACKETED if "^" in first[0] else ATOM)
+            return f"{{{base}}}^{{{last[0]}}}", PRODUCT
         case "negative":
             return f"-{held(first, PRODUCT)}", SUM
         case "sqrt":

@@ -115,8 +115,11 @@ def _without_cycles(kinds: Mapping[Slot, int], links: Sequence[Link]) -> nx.DiGr
             back = nx.has_path(graph, destination, source)
         else:
             back = nx.has_path(order, kinds[destination], kinds[source])
-            order.add_edge(*(kinds[source], kinds[destination])[:: -1 if back else 1])
-        graph.add_edge(*(source, destination)[:: -1 if back else 1])
+        if back:
+            source, destination = destination, source
+        graph.add_edge(source, destination)
+        if kinds[source] != kinds[destination]:
+            order.add_edge(kinds[source], kinds[destination])
     return graph
 
 

@@ -4,6 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+CROWD = 20  # a diagram of more arrows than this gets frames, colours and shorter rates
+
 
 class Rate(NamedTuple):
     """Unlike rates can read alike, as two that vary by age do, so `identity` tells them apart."""

@@ -17,7 +17,7 @@ from compartmental._declare.rules import Rule
 from compartmental._declare.strata import STAGE
 from compartmental._describe.box_rates import BoxRates, Part
 from compartmental._describe.labelling import Labeller
-from compartmental._describe.sketch import Arrow, Box, Line, Rate, Sketch
+from compartmental._describe.sketch import CROWD, Arrow, Box, Line, Rate, Sketch
 from compartmental._describe.values import is_number, kinds_of, plain, value_of
 from compartmental._run.compiler import Compiler
 
@@ -25,7 +25,7 @@ _MOST_BOXES, _MOST_ARROWS = 60, 120
 # A flow leaves almost everywhere if it leaves this share of compartments, and so many: for another, or for outside.
 _ALMOST_ALL, _MANY_TO_ONE, _MANY_TO_OUTSIDE = 0.75, 5, 8
 _FEWEST_FRAMED_EXITS = 3
-_CROWD, _LONGEST_RATE, _LONGEST_RATE_IN_A_CROWD = 20, 48, 20  # arrows, and characters
+_LONGEST_RATE, _LONGEST_RATE_IN_A_CROWD = 48, 20  # characters
 
 
 class Route(NamedTuple):
@@ -63,9 +63,10 @@ class _Sketcher:
                 self._exits[source][destination].append(name)
         count = sum(map(len, self._exits.values()))
         _check_readable(count, _MOST_ARROWS, "arrows", shown)
+        self._is_crowded = count > CROWD
 
         self._rates = BoxRates(self._graph, shown, [*compiler.parameters, *layout.spans]) if has_rates else None
-        self._labeller = Labeller(self._boxes, _LONGEST_RATE if count <= _CROWD else _LONGEST_RATE_IN_A_CROWD)
+        self._labeller = Labeller(self._boxes, _LONGEST_RATE_IN_A_CROWD if self._is_crowded else _LONGEST_RATE)
 
     def sketch(self) -> Sketch:
         arrows = [self._arrow(group, destination) for group in self._groups() for destination in self._exits[group[0]]]
@@ -112,11 +113,10 @@ class _Sketcher:
 
     def _groups(self) -> list[tuple[Box, ...]]:
         """In a crowd, boxes with the same several exits share their arrows. Any other is a group by itself."""
-        is_crowded = sum(map(len, self._exits.values())) > _CROWD
         groups: dict[object, list[Box]] = defaultdict(list)
         for box, exits in self._exits.items():
             flows = frozenset((end, tuple(names), self._infects(box, end)) for end, names in exits.items())
-            groups[flows if is_crowded and len(exits) >= _FEWEST_FRAMED_EXITS else box].append(box)
+            groups[flows if self._is_crowded and len(exits) >= _FEWEST_FRAMED_EXITS else box].append(box)
         return list(map(tuple, groups.values()))
 
     def _infects(self, source: Box, destination: Box) -> bool:

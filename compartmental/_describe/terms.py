@@ -98,9 +98,10 @@ class Terms:
             if len(_distinct([*rest, kinds])) == len(_distinct([*rest, 0 * kinds])):
                 needed.remove(variable)
         examples = _distinct([*(each.codes for each in needed), 0 * kinds])
-        shown = examples if len(examples) <= _MOST_ENTRIES else examples[:3]
+        whole = len(examples) <= _MOST_ENTRIES
+        shown = examples if whole else examples[:3]
         texts = [self.text(value_of(self._layout, factor, codes, row)) for row in shown]
-        if len(set(texts)) == 1 and len(shown) == len(examples) and not (routes and len(examples) > 1):
+        if len(set(texts)) == 1 and whole and not (routes and len(examples) > 1):
             if len(texts[0][0]) < _LONGEST_INLINE or r"\operatorname" not in texts[0][0]:
                 return latex.held(texts[0], PRODUCT)
             return self.define("r", texts[0], lambda name: [f"{name} &= {texts[0][0]}"])
@@ -108,14 +109,13 @@ class Terms:
 
         def lines(name: str) -> list[str]:
             entries = [f"{latex.indexed(name, key)} = {text}" for key, (text, _) in zip(keys, texts, strict=True)]
-            entries += [rf"\ldots \text{{ ({len(examples)} values)}}"] * (len(shown) < len(examples))
+            entries += [rf"\ldots \text{{ ({len(examples)} values)}}"] * (not whole)
             entries += [r"\text{otherwise } 0"] * bool(routes)
             return [
                 *(rf"{entry},\quad" for entry in [entries[0].replace(" = ", " &= ", 1), *entries[1:-1]]),
                 entries[-1],
             ]
 
-        whole = len(shown) == len(examples)
         content = (str(keys), *texts, bool(routes), None if whole else (factor.value, kinds[examples].tobytes()))
         return latex.indexed(self.define("c", content, lines), (names[each] for each in needed))
 
@@ -144,16 +144,16 @@ class Terms:
             is_route = isinstance(flow, Movement) and factor.origin == "route"
             return self.table(rows, factor, edges.codes, names, moving if is_route else ())
 
+        def per_person(number: list[str], least: list[str]) -> str:
+            pool = latex.call("max", [self._pool(flow, rows, names), latex.product(least)])
+            return latex.fraction(latex.product(number), pool)
+
         own = [written(factor) for factor in edges.factors if not factor.share_of]
         if isinstance(flow, Absolute):
-            least = latex.product([latex.number(layout.declaration.calendar.length_of(flow.taper))[0], *own])
-            own = [latex.fraction(latex.product(own), latex.call("max", [self._pool(flow, rows, names), least]))]
+            taper = latex.number(layout.declaration.calendar.length_of(flow.taper))[0]
+            own = [per_person(own, least=[taper, *own])]
         if flow._is_number and edges.source[0] != NONE:
-            own = [
-                latex.fraction(
-                    latex.product(own), latex.call("max", [self._pool(flow, rows, names), latex.product(own)])
-                )
-            ]
+            own = [per_person(own, least=own)]
         own += [written(factor) for factor in edges.factors if factor.share_of]
         if not isinstance(flow, Movement):
             own.append(self._gaps(rows, edges.codes, names, moving))

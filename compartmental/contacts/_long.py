@@ -43,12 +43,14 @@ def read_long(
     if table.find("setting") and (overall := table.text("setting").map(name_key) == "overall").any():
         table = table.where(overall)
     for column, option in zip(tests, ("country", "place", "setting"), strict=True):
-        if (
-            table.find(column)
-            and len(names := list(table.text(column).groupby(table.text(column).map(name_key)).first())) > 1
-        ):
+        if table.find(column) and len(names := _distinct(table.text(column))) > 1:
             raise AmbiguousFileError(f"{table.source} holds several matrices.", option, _listed(names))
     return _pivot(table)
+
+
+def _distinct(names: pd.Series) -> list[str]:
+    """The first spelling of each name."""
+    return list(names.groupby(names.map(name_key)).first())
 
 
 def _place(name: str) -> str:

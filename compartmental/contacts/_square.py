@@ -79,9 +79,7 @@ def _split(grid: pd.DataFrame, source: str) -> tuple[list[str], list[str], str, 
     if min(height, width) < 2:
         raise _not_a_matrix(source, "its widest rows do not make a square of numbers")
     first_row = list(grid.iloc[0])
-    has_top = any(_is_label(cell) for cell in first_row[1:]) or first_row[0] == "" or height == width + 1
-    has_top = has_top or (height == width and _is_label(first_row[0]) and not _is_label(grid.iloc[1, 0]))
-    has_top = has_top or (height == width and first_row[1:] == list(grid.iloc[1:, 0]) and _counts_up(first_row[1:]))
+    has_top = _has_top(first_row, list(grid.iloc[:, 0]))
     size = height - has_top
     has_side = width == size + 1 and (has_top or _is_label(grid.iloc[-1, 0]))
     if size < 2 or width - has_side != size or (has_top and not has_side and _is_label(grid.iloc[-1, 0])):
@@ -92,6 +90,17 @@ def _split(grid: pd.DataFrame, source: str) -> tuple[list[str], list[str], str, 
         top, corner = first_row[:-1], ""
     side = list(grid.iloc[int(has_top) :, 0]) if has_side else []
     return top, side, corner, grid.iloc[int(has_top) :, int(has_side) :]
+
+
+def _has_top(first_row: list[str], first_column: list[str]) -> bool:
+    """Whether the first row holds labels."""
+    corner, across, down = first_row[0], first_row[1:], first_column[1:]
+    if any(map(_is_label, across)) or corner == "" or len(down) == len(across) + 1:
+        return True
+    if len(down) != len(across):
+        return False
+    is_lone_label = _is_label(corner) and not _is_label(down[0])
+    return is_lone_label or (across == down and _counts_up(across))
 
 
 def _is_label(cell: str) -> bool:

@@ -9,19 +9,8 @@ import pandas as pd
 
 import compartmental as cm
 from compartmental.contacts import lower_ages
-from compartmental.library._covid22_flows import (
-    COVID22_INFECTED,
-    COVID22_MOBILE,
-    Values,
-    compartments,
-    hospital,
-    infections,
-    onset,
-    outcomes,
-)
-from compartmental.library._covid22_parameters import covid22_parameters, labelled, preset_values, read_values
-
-__all__ = ["COVID22_INFECTED", "COVID22_MOBILE", "covid22", "covid22_parameters"]
+from compartmental.library._covid22_flows import Values, compartments, hospital, infections, onset, outcomes
+from compartmental.library._covid22_parameters import labelled, preset_values, read_values
 
 Strata = dict[str, list[str]]
 Moves = Mapping[str, Mapping[str, Any]] | None
@@ -128,8 +117,9 @@ def _spectral_radius(contacts: Any) -> float | None:
         return None
     if isinstance(contacts, pd.DataFrame) and set(contacts.index) == set(contacts.columns):
         contacts = contacts[contacts.index]
-    cm.Mixing(matrix := [[1.0]] if contacts is None else np.asarray(contacts))  # refuses what is no contact matrix
-    return float(np.abs(np.linalg.eigvals(np.asarray(matrix, dtype=float))).max())
+    matrix = np.asarray([[1.0]] if contacts is None else contacts)
+    cm.Mixing(matrix)  # refuses what is no contact matrix
+    return float(np.abs(np.linalg.eigvals(matrix.astype(float))).max())
 
 
 def _age_groups(strata: Strata, contacts: Any, value: Values) -> list[cm.Stratification]:

@@ -140,8 +140,14 @@ def _derived(name: str, values: Mapping[str, Any], ages: list[int], contacts_rad
         detection = values["mild_detection_rate"]
         quick = 6 * detection > 1
         return cm.where(quick, detection / cm.where(quick, 6 * detection - 1, 1), 1)
-    # The open group takes the width of the one before it.
-    return 1 / (365 * np.diff(ages)[[*range(len(ages) - 1), -1]]) if len(ages) > 1 else 0.0
+    return _ageing_rates(ages)
+
+
+def _ageing_rates(ages: list[int]) -> np.ndarray | float:
+    if len(ages) < 2:
+        return 0.0
+    widths = np.diff(ages)
+    return 1 / (365 * np.append(widths, widths[-1]))  # the open group takes the width of the one before it
 
 
 def _from_bands(table: np.ndarray, ages: list[int], comorbidities: int) -> np.ndarray:

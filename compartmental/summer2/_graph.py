@@ -221,9 +221,12 @@ def walk(roots: Iterable[GraphObject], definitions: Definitions, skip: Any = ())
             if node in started:
                 raise DeclarationError(f"{node} depends on itself.")
             started.add(node)
-            inputs = (definitions[node],) if node in definitions else node.inputs
-            pending += [(node, True), *((each, False) for each in reversed(inputs))]
+            pending += [(node, True), *((each, False) for each in reversed(_inputs_of(node, definitions)))]
     return list(finished)
+
+
+def _inputs_of(node: GraphObject, definitions: Definitions) -> tuple[GraphObject, ...]:
+    return (definitions[node],) if node in definitions else node.inputs
 
 
 def snapshot(roots: Iterable[GraphObject], definitions: Definitions) -> dict[GraphObject, GraphObject]:
@@ -312,7 +315,7 @@ class ComputeGraph:
 
         graph, drawn = self if targets is None else self.filter(targets), nx.DiGraph()
         for node in graph._nodes:
-            inputs = (self._definitions[node],) if node in self._definitions else node.inputs
+            inputs = _inputs_of(node, self._definitions)
             drawn.add_node(node, subset=max((drawn.nodes[each]["subset"] + 1 for each in inputs), default=0))
             drawn.add_edges_from((each, node) for each in inputs)
         labels = {node: _label(node, name) for node, name in graph._names.items()}

@@ -49,6 +49,7 @@ class Translation:
         fixed: A solver that is to take summer2's steps. The knots of time functions are hidden from it.
         lenient: As in summer2, let rates be negative, and count compartments below zero as empty.
         emigration: Let importations from negative data take people out, with a solver that refuses negative rates.
+        grouped: Let one native flow cover many strata. Otherwise each of the model's flows has its own, in order.
     """
 
     def __init__(

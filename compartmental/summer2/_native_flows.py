@@ -20,7 +20,8 @@ from compartmental.summer2.compartment import Compartment
 
 
 class NativeFlows:
-    """
+    """The native flows of a model, and the rates that its outputs read from them.
+
     Args:
         infectors: The compartments whose infectiousness is not 0.
         step: That of summer2's fixed-step solvers, or None.
@@ -163,8 +164,10 @@ class NativeFlows:
             )
         if name in self._leaving:
             return cm.Importation(name, dest, np.maximum(rate, 0.0))
-        # The factor is 1, whatever the state.
-        return cm.Importation(name, dest, rate * np.minimum(np.maximum(dest, 1), 1) if self._lenient else rate)
+        if self._lenient:
+            # The factor is always 1, but only a rate that depends on the state may be negative.
+            rate = rate * np.minimum(np.maximum(dest, 1), 1)
+        return cm.Importation(name, dest, rate)
 
     def _infecting(self, flow: flows.BaseFlow) -> Any:
         """Those who carry the destination's strain, or None if none of them is infectious."""

@@ -7,7 +7,6 @@ from datetime import date, datetime
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from compartmental._base.limits import MOST_COMPARTMENTS, MOST_FLOWS, MOST_STEPS, check_size
 from compartmental.summer2._checks import DeclarationError, as_names, check_known, distinct_names, is_several
@@ -162,7 +161,7 @@ class Structure:
             return float(moment)
         if self.ref_date is None:
             raise DeclarationError(f"the date {moment} needs a model with a ref_date, which is time 0.")
-        return (pd.Timestamp(moment) - pd.Timestamp(self.ref_date)) / pd.Timedelta(days=1)
+        return Epoch(self.ref_date).dti_to_index(moment)
 
     def _check_open(self) -> None:
         if self._finalized:
