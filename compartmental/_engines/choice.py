@@ -5,16 +5,22 @@ from compartmental._compile.system import System
 from compartmental._engines.control import locates
 from compartmental._engines.solvers import Adaptive, FixedStep, Stiff
 
-ENGINES = ("auto", "native", "jax")
+_ENGINES = ("auto", "native", "jax")
+ASKED_FOR, FASTEST = "it was asked for", "it is the fastest that can run this model"
+
+
+def check_engine(wanted: str) -> None:
+    if wanted not in _ENGINES:
+        raise ModelError(f"no engine '{wanted}'. {suggest(wanted, _ENGINES, 'The framework')}")
 
 
 def choose_engine(system: System, solver: object, wanted: str) -> tuple[str, str]:
-    if wanted not in ENGINES:
-        raise ModelError(f"no engine '{wanted}'. {suggest(wanted, ENGINES, 'The framework')}")
+    """The engine, and the reason for it."""
+    check_engine(wanted)
     if not isinstance(solver, FixedStep | Adaptive):
         raise ModelError(f"the solver must be RK4(step), Euler(step), Adaptive() or Stiff(), not {solver!r}.")
     if wanted == "jax":
-        return "jax", "it was asked for"
+        return "jax", ASKED_FOR
     if system.opaque:
         obstacle = f"the JAX function '{system.opaque[0]}' depends on the state"
     elif isinstance(solver, Stiff):
@@ -27,7 +33,7 @@ def choose_engine(system: System, solver: object, wanted: str) -> tuple[str, str
             warn(f"the JAX engine runs this in place of the native one, because {obstacle}.", ModelWarning)
         return "jax", obstacle
     else:
-        return "native", "it is the fastest that can run this model" if wanted == "auto" else "it was asked for"
+        return "native", FASTEST if wanted == "auto" else ASKED_FOR
     if wanted == "native":
         raise ModelError(f"the native engine cannot run this, because {obstacle}. Use engine='auto'.")
     return "jax", obstacle

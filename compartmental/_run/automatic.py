@@ -59,7 +59,10 @@ def best_attempt(job: Job, values: Values) -> Attempt:
 
 
 def coarsest(job: Job, parameter_sets: Sequence[Values], tolerance: float = 1e-4, lenient: bool = False) -> Solver:
-    """The solver for a simulator. With `lenient`, values that no solver can run are passed over, unless all are."""
+    """The longest step of RK4 that suits all the values, or else an adaptive solver.
+
+    With `lenient`, values that no solver can run are passed over, unless all are.
+    """
     truths, errors = [], []
     for values in parameter_sets:
         try:

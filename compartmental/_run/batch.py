@@ -182,11 +182,11 @@ class _Method:
         if self.one_by_one or self.keeps_endings:
             return np.ones(batch.count, dtype=bool)
         solution, final, infected, chatters = runner.solve_batch(batch.values, batch.count, task.after[0])
-        part.doubts.extend([chatter_message(runner.solver)] * bool(chatters.any()))
+        if chatters.any():
+            part.doubts.append(chatter_message(runner.solver))
         _place(part.solution, first, solution)
-        if underflow.MESSAGE not in part.doubts and self._is_any_lost(
-            batch, [infected, *solution.outputs.values()], final
-        ):
+        by_draw = [infected, *solution.outputs.values()]
+        if underflow.MESSAGE not in part.doubts and self._is_any_lost(batch, by_draw, final):
             part.doubts.append(underflow.MESSAGE)
         return self._must_retry(solution.status)
 
@@ -215,7 +215,8 @@ class _Method:
             part.doubts.extend(attempt.all_doubts())
         for name, series in found.items():
             outputs[name][row] = series
-        part.endings.extend([ending] * self.keeps_endings)
+        if self.keeps_endings:
+            part.endings.append(ending)
 
     def _try(self, job: Job, values: Values) -> Attempt | None:
         """None if the values are refused."""

@@ -64,9 +64,8 @@ class Dynamics:
 
     def initial(self, parameters: Mapping[str, Any] | None = None) -> Array:
         """An equilibrium is that of the rates at time 0."""
-        return initial_state(self._system, 0.0, read_parameters(self._declared, parameters), must_exist=True)[
-            : self.size
-        ]
+        values = read_parameters(self._declared, parameters)
+        return initial_state(self._system, 0.0, values, must_exist=True)[: self.size]
 
     def flow_rates(self, time: Array, state: Array, parameters: Mapping[str, Any] | None = None) -> Array:
         """People per unit of time along each edge."""

@@ -76,7 +76,9 @@ class Attempt(NamedTuple):
         trajectory, system, period = self.trajectory, self.runner.system, self.runner.period
         sank_and_rose = any(underflow.returns(each) for each in (trajectory.series, trajectory.infected))
         is_lost = sank_and_rose or underflow.could_return(system, period, self.parameters, trajectory.final)
-        doubts = self.doubts or (chatter_message(self.runner.solver),) * bool(trajectory.chatters)
+        doubts = self.doubts
+        if not doubts and trajectory.chatters:
+            doubts = (chatter_message(self.runner.solver),)
         return (*doubts, underflow.MESSAGE) if is_lost else doubts
 
     def warn_of_doubts(self) -> None:
@@ -232,7 +234,7 @@ class Runner(BaseRunner):
         if isinstance(solver, Adaptive):
             from compartmental._engines.adaptive import AdaptiveEngine  # diffrax is slow to import
 
-            return AdaptiveEngine(system, self.saved_times, solver, self.timing)
+            return AdaptiveEngine(system, times, solver, self.timing)
         if self.engine == "native":
             return NativeEngine(system, self.grid, self._step.fixed, self._sample.fixed)
         engine = jax.jit(JaxEngine(system.stepped, self.grid))

@@ -3,18 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from compartmental._base.errors import ModelError, suggest
+from compartmental._base.errors import ModelError
 from compartmental._base.period import Period
 from compartmental._compile.inputs import Feeder
 from compartmental._compile.occasions import occasions_of
 from compartmental._compile.system import System
 from compartmental._compile.timing import Scan, timing_of
 from compartmental._declare.expressions import Moments
-from compartmental._engines.choice import ENGINES
+from compartmental._engines.choice import ASKED_FOR, FASTEST, check_engine
 from compartmental._run.continuing import Ending, pasts_of
 from compartmental._run.diagnose import check_inputs
 from compartmental._run.parameters import Draws
@@ -22,6 +23,7 @@ from compartmental._run.runner import MOST_VALUES_AT_ONCE, BaseRunner, Solution,
 from compartmental._stochastic.gillespie import gillespie
 from compartmental._stochastic.instants import Timetable
 from compartmental._stochastic.moves import Batch, Moves, whole_people
+from compartmental._stochastic.native.chain import CLOCK
 from compartmental._stochastic.native.engine import engine_for
 from compartmental._stochastic.native.timetable import Rows, in_step
 from compartmental._stochastic.solvers import Gillespie, Noise, Stochastic, TauLeap, look_ahead_of, noise_of
@@ -36,15 +38,14 @@ class StochasticRunner(BaseRunner):
     def __init__(self, system: System, period: Period, solver: Stochastic, engine: str = "auto") -> None:
         super().__init__(system, period, solver)
         self._solver, self._native = solver, engine_for(system, solver)
-        self.engine, self.engine_reason = "native", "it is the fastest that can run this model"
-        if engine not in ENGINES:
-            raise ModelError(f"no engine '{engine}'. {suggest(engine, ENGINES, 'The framework')}")
+        self.engine, self.engine_reason = "native", FASTEST
+        check_engine(engine)
         if engine == "native" and self._native.opaque:
             raise ModelError(f"the native engine cannot run the JAX function '{self._native.opaque[0]}'.")
         if engine == "jax" or self._native.opaque:
-            reason = "it was asked for" if engine == "jax" else f"'{self._native.opaque[0]}' is a JAX function"
+            reason = ASKED_FOR if engine == "jax" else f"'{self._native.opaque[0]}' is a JAX function"
             self.engine, self.engine_reason = "jax", reason
-        self._moves = self._native.chain.moves if self.engine == "native" else _on_jax(system, noise_of(solver))[0]
+        self._moves = self._native.chain.moves if self.engine == "native" else _on_jax(system, noise_of(solver)).moves
         if noise_of(solver):
             self.timing = timing_of(self._moves.staged.inputs, period)
 
@@ -54,7 +55,7 @@ class StochasticRunner(BaseRunner):
         inputs = self._moves.staged.inputs
         if self.timing.moves or self.system.schedules or any(each.uses_parameters for each in inputs.of_time):
             rows = len(self.saved_times) + self.period.span / getattr(self._solver, "step", np.inf)
-            per_run += int(rows) * (inputs.width + 3)
+            per_run += int(rows) * (inputs.width + CLOCK)
         most = max(1, min(_MOST_RUNS_AT_ONCE, MOST_VALUES_AT_ONCE // per_run))
         return math.ceil(count / math.ceil(count / most))
 
@@ -91,9 +92,8 @@ class StochasticRunner(BaseRunner):
         initial = np.array(starts)[np.arange(len(after)) % len(starts)]
         people, memory = whole_people(initial[:, : moves.size], random), initial[:, moves.size :][:, : moves.remembered]
         for _ in system.memory.rules:
-            memory = np.asarray(
-                _on_jax(system, noise_of(self._solver))[2](_stacked(sets, len(after)), times[0], people, memory)
-            )
+            decided = _on_jax(system, noise_of(self._solver)).decided
+            memory = np.asarray(decided(_stacked(sets, len(after)), times[0], people, memory))
         return np.hstack([people, memory])
 
     def _timed(self, sets: list[Values]) -> tuple[list[Scan], list[tuple[np.ndarray, np.ndarray]]]:
@@ -160,11 +160,18 @@ def _rows_of(tables: list[np.ndarray]) -> np.ndarray:
     return np.array(tables[:1] if all(np.array_equal(each, tables[0]) for each in tables[1:]) else tables)
 
 
-@functools.lru_cache(maxsize=8)
-def _on_jax(system: System, noise: Noise) -> tuple[Moves, Callable[..., jax.Array], Callable[..., jax.Array]]:
+class _OnJax(NamedTuple):
     """The moves, and for a batch at one time: the sampled values, and what the rules decide."""
+
+    moves: Moves
+    sampled: Callable[..., jax.Array]
+    decided: Callable[..., jax.Array]
+
+
+@functools.lru_cache(maxsize=8)
+def _on_jax(system: System, noise: Noise) -> _OnJax:
     moves = Moves(system, noise=noise)
     sampled, decided = (
         jax.jit(jax.vmap(f, (0, None, 0, 0))) for f in (moves.sampled, lambda *at: moves.at(*at).memory)
     )
-    return moves, sampled, decided
+    return _OnJax(moves, sampled, decided)

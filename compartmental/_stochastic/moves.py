@@ -128,9 +128,9 @@ class Moves:
         for edges in (each for each in self.edges if each.flow._is_number and each.source[0] != NONE):
             schedule = system.schedules.index(system.binder.bind(edges.flow._schedule))  # type: ignore[arg-type]
             # Sources that one number is drawn from together have one register for their share.
-            registers.setdefault(schedule, np.full(self.size + 1, NONE))[edges.source] = self.lowering.share_leaving(
-                edges
-            ).register
+            by_source = registers.setdefault(schedule, np.full(self.size + 1, NONE))
+            by_source[edges.source] = self.lowering.share_leaving(edges).register
+        # The spare entry is always NONE, which is therefore the first distinct value, and becomes -1 again.
         return {schedule: np.unique(each, return_inverse=True)[1][:-1] - 1 for schedule, each in registers.items()}
 
     def at(
@@ -217,7 +217,7 @@ def switches(decided: Array, memory: Array) -> Array:
     return abs(decided - memory) > SWITCH * abs(memory)
 
 
-def too_many_people(solver: object, when: str) -> SolveError:
+def too_many_people(when: str) -> SolveError:
     return SolveError(f"there are too many people to count at {when}.")
 
 

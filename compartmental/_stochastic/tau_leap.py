@@ -101,7 +101,7 @@ def tau_leap(
                 memory = moves.later(memory, (end - time)[:, None]) + remembered
                 time, counted, paces = end, counted + counts, paces + pace
                 if people.max() > MOST_PEOPLE:
-                    raise too_many_people(solver, system.calendar.describe(time.max()))
+                    raise too_many_people(system.calendar.describe(time.max()))
             people, memory, counted = batch.agenda.carry_out(goals, due, people, memory, counted)
         yield people, memory, counted
     if isinstance(solver, TauLeap):

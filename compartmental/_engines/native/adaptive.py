@@ -62,12 +62,14 @@ class NativeAdaptive:
             namespace(*settings).array(settings),
         )
         solve = self._operation if namespace(*arrays) is jnp else self._forward
-        series, final, health = (result[0] for result in solve(*(array[None] for array in arrays)))
-        final, finished, chatters = final[: len(run.initial)], health[3] > 0, health[4] > 0
+        series, final, verdicts = (result[0] for result in solve(*(array[None] for array in arrays)))
+        fastest_exit, least_amount, least_people, finished, chatters = (verdicts[place] for place in range(VERDICTS))
+        final, finished, chatters = final[: len(run.initial)], finished > 0, chatters > 0
         if namespace(final) is np and not (finished and np.isfinite(final).all()):
             series = np.full(series.shape, np.nan)  # its later rows were never written
-        extremes = Health(health[0], health[1] * (control.fixed_step or self._times[1] - self._times[0]), health[2])
-        return Trajectory(series[:, :-1], control.tidied(final), extremes, finished, chatters, infected=series[:, -1])
+        length = control.fixed_step or self._times[1] - self._times[0]
+        health = Health(fastest_exit, least_amount * length, least_people)
+        return Trajectory(series[:, :-1], control.tidied(final), health, finished, chatters, infected=series[:, -1])
 
     def _feeder_for(self, stretches: Stretches) -> Feeder:
         """Of the inputs that hold through each stretch."""

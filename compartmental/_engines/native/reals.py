@@ -177,6 +177,11 @@ def text_of(code: Function, value: Real | float) -> str:
     return value.name if value.width == code.width else code.broadcast(value.name)
 
 
+def in_every_lane(count: Int) -> Real:
+    code = count.code
+    return Real.named(code, code.broadcast(code.emit(f"sitofp i64 {count} to double")))
+
+
 def weighted_sum(weights: Iterable[Real | float], values: Iterable[Real]) -> Real:
     """It stops with the shorter of the two."""
     (weight, value), *rest = zip(weights, values, strict=False)

@@ -7,7 +7,7 @@ from compartmental._compile.step import Stepped
 from compartmental._engines.control import FORCED_ERROR, LEAST_CHANGE, MOST_CHANGE, SAFETY, Settings
 from compartmental._engines.native.block import Block, Loop
 from compartmental._engines.native.code import Extreme, Int, Module, number
-from compartmental._engines.native.reals import Flags, Real, Reals, Variable, text_of, weighted_sum
+from compartmental._engines.native.reals import Flags, Real, Reals, Variable, in_every_lane, text_of, weighted_sum
 from compartmental._engines.tableau import Tableau
 
 ONE = number(1)
@@ -97,7 +97,7 @@ class Stepper(Block):
         self.state, self.stage, self.zeros, self._floors = (self.array(self.length) for _ in range(4))
         self.slopes = [self.array(self.length) for _ in self.tableau.nodes]
         self.watched = Reals(code, self.health)
-        self.stretches, self.outputs = self.real_size("stretches"), self.real_size("outputs")
+        self.stretches, self.outputs = in_every_lane(self.size["stretches"]), in_every_lane(self.size["outputs"])
         self.bounds = self.rows("bounds", self.size["stretches"] * 2)
 
         self.fill(self.zeros.pointer, self.length)
@@ -113,11 +113,8 @@ class Stepper(Block):
     def array(self, count: int) -> Reals:
         return Reals(self.code, self.allocate(count))
 
-    def real_size(self, name: str) -> Real:
-        return Real.named(self.code, self.code.broadcast(self.code.emit(f"sitofp i64 {self.size[name]} to double")))
-
     def any_running(self, taken: Int, most: Int) -> str:
-        return self.code.emit(f"and i1 {(self.running.value > 0).any()}, {taken.test('slt', most)}")
+        return self.code.both((self.running.value > 0).any(), taken.test("slt", most))
 
     def output_time(self, output: Real) -> Real:
         """The table has an infinite time before the first output and after the last."""

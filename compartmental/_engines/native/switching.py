@@ -106,7 +106,7 @@ class SwitchingStepper(Stepper):
         code, own, changed = self.code, self.state.after(self.memory.first), Variable(self.code, 1.0)
 
         def goes_on(turn: Int) -> str:
-            return code.emit(f"and i1 {(changed.value > 0).any()}, {turn.test('slt', self.switching.most_turns)}")
+            return code.both((changed.value > 0).any(), turn.test("slt", self.switching.most_turns))
 
         with code.count_while(goes_on):
             self.run("settle", self.state, self._settled)
@@ -173,13 +173,12 @@ class SwitchingStepper(Stepper):
                 low_weight.set(is_past.pick((was_past.value > 0).pick(low_weight.value * 0.5, 1.0), 1.0))
                 high_weight.set(is_past.pick(1.0, (was_past.value > 0).pick(1.0, high_weight.value * 0.5)))
                 was_past.set(is_past.pick(1.0, 0.0))
-                one = Variable(code, 1.0).value
-                beyond = (high.value - low.value) * (one - self._way_to_first(one, one))
+                beyond = (high.value - low.value) * (1 - self._way_to_first(1.0, 1.0))
                 is_open.set(0.0, where=(is_past & (beyond <= tolerance)) | (turns.value >= MOST_TURNS))
                 turns.set(turns.value + 1)
         return end.value
 
-    def _way_to_first(self, low_weight: Real, high_weight: Real) -> Real:
+    def _way_to_first(self, low_weight: Real | float, high_weight: Real | float) -> Real:
         """By straight lines: the share of the way from the low end to the high at which a margin is first 0."""
         first = Variable(self.code, 1.0)
         for row in self.code.over(0, self.memory.latch_count):

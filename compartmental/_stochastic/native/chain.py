@@ -10,7 +10,7 @@ from compartmental._stochastic.moves import Moves
 
 # The last columns of a step's table of inputs.
 START, LENGTH, DUE = range(3)
-CLOCK = 3
+CLOCK = 3  # how many they are
 
 
 class Fault(enum.IntEnum):

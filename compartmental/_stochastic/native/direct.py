@@ -75,7 +75,8 @@ class Direct:
                 flow = (mover.rates[arc] * mover.at_risk(arc)).at_least(0.0)
                 total.set(total.value + flow, where=flow < math.inf)
             most.set(most.value.at_least(total.value))
-            switches.append(clocks.switch(is_live if way == LOOKS[0] else is_live & ~is_live))
+            nowhere = is_live & ~is_live
+            switches.append(clocks.switch(is_live if way == LOOKS[0] else nowhere))
         last, middle, now = switches
         # Close in on a rule that time alone will switch.
         is_closing = (last | middle) & ~now & (self._reach.value > self._look_ahead * SHORTEST_LOOK)

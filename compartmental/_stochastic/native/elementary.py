@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmental._engines.native.code import Function, Int
+from compartmental._engines.native.code import Function
 from compartmental._engines.native.reals import Flags, Real, Variable
 
 _MANTISSA = 52
@@ -78,11 +78,6 @@ def bits_of(number: float) -> int:
 
 def constant(code: Function, value: float) -> Real:
     return Real.named(code, code.constant(value))
-
-
-def in_every_lane(count: Int) -> Real:
-    code = count.code
-    return Real.named(code, code.broadcast(code.emit(f"sitofp i64 {count} to double")))
 
 
 def floor(x: Real) -> Real:

@@ -132,13 +132,17 @@ class Engine:
     def error_for(self, fault: np.ndarray, solver: Stochastic) -> SolveError:
         kind, arc, value, time = Fault(int(fault[0])), int(fault[1]), *fault[2:]
         system, events = self.chain.moves.system, self.chain.events
+        when = system.calendar.describe(time)
         if kind is Fault.RATE:
             return self.chain.moves.bad_rate(arc, value, time)
         if kind is Fault.EVENT and events is not None:
             shares = np.where(np.arange(len(events.source)) == arc, value, 0.0)
-            return SolveError(f"at {system.calendar.describe(time)}, {fault_in_event(system.graph, shares)}")
-        errors = {Fault.TOO_MANY_MOVES: too_many_moves, Fault.ABOVE_BOUND: too_narrow}
-        return errors.get(kind, too_many_people)(solver, system.calendar.describe(time))
+            return SolveError(f"at {when}, {fault_in_event(system.graph, shares)}")
+        if kind is Fault.TOO_MANY_MOVES:
+            return too_many_moves(solver, when)
+        if kind is Fault.ABOVE_BOUND:
+            return too_narrow(solver, when)
+        return too_many_people(when)
 
 
 class Feeders(NamedTuple):

@@ -10,9 +10,9 @@ from compartmental._compile.step import Staged
 from compartmental._engines.native import stages
 from compartmental._engines.native.block import Block, Loop
 from compartmental._engines.native.code import Function, Int, Module
-from compartmental._engines.native.reals import Flags, Real, Reals
+from compartmental._engines.native.reals import Flags, Real, Reals, in_every_lane
 from compartmental._stochastic.native.chain import CLOCK, Chain, Fault
-from compartmental._stochastic.native.elementary import IN_LANES, in_every_lane
+from compartmental._stochastic.native.elementary import IN_LANES
 from compartmental._stochastic.native.streams import STATE, Stream
 from compartmental._stochastic.native.variates import Variates
 
@@ -21,7 +21,7 @@ PROGRAMS = ("step", "event", "sample")
 INPUTS = tuple(f"{program}_{kind}" for program in PROGRAMS for kind in ("constants", "timed"))
 SHARED = ("key", "firsts", "strides", "settings", *INPUTS)
 RESULTS = ("series", "final", "fault", "paces")
-FAULT = 4
+FAULT = 4  # numbers: its kind, the arc, the value and the time
 
 
 class Listed:

@@ -106,12 +106,12 @@ class Sparse:
     def _begin(self) -> None:
         """Everything is worked out afresh, since inputs and events may have changed it."""
         runs, first, values = self._runs, self._influences.first, self._values
-        sizes = runs.chain.step.inputs
+        inputs = runs.chain.step.inputs
         values[0] = 1.0
         for space, given, count in (
             (Space.STATE, runs.held, runs.chain.size),
-            (Space.CONSTANT, self._fed.constants, sizes.sizes[Space.CONSTANT]),
-            (Space.BY_TIME, self._fed.timed, sizes.width),
+            (Space.CONSTANT, self._fed.constants, inputs.sizes[Space.CONSTANT]),
+            (Space.BY_TIME, self._fed.timed, inputs.width),
         ):
             for row in runs.each(count):
                 values[row + first[space]] = given[row]
