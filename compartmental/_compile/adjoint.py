@@ -55,7 +55,7 @@ def adjoint(program: Program, result: str, sizes: Mapping[Space, int]) -> Progra
 def slopes_of(builder: Builder, layer: Map, value: Scaled) -> tuple[Scaled, ...]:
     """The derivative by each operand. At a tie, minimum and maximum share it equally, as in JAX."""
     x, *rest = map(Scaled.of, layer.operands)
-    one, rows = Scaled.number(np.ones(layer.size)), np.tile(np.arange(layer.size), 2)
+    one, rows = Scaled.ones(layer.size), np.tile(np.arange(layer.size), 2)
 
     def add(first: Scaled, second: Scaled) -> Scaled:
         return builder.sum(layer.size, rows, Scaled.joined([first, second]))

@@ -24,8 +24,16 @@ class Scaled:
         return cls(np.asarray(value, dtype=float), np.full(np.shape(value), ONE, dtype=np.int64))
 
     @classmethod
+    def ones(cls, count: int) -> "Scaled":
+        return cls.number(np.ones(count))
+
+    @classmethod
     def of(cls, register: np.ndarray) -> "Scaled":
         return cls(np.ones(register.shape), register)
+
+    @classmethod
+    def in_state(cls, rows: Array) -> "Scaled":
+        return cls.of(registers(Space.STATE, rows))
 
     @classmethod
     def joined(cls, parts: Sequence["Scaled"]) -> "Scaled":
@@ -160,8 +168,10 @@ class Builder:
         return schedule(program)
 
     def _store(self, sums: Sums) -> np.ndarray:
-        packed = np.stack([sums.coefficient.view(np.int64), sums.left, sums.right], axis=1).tobytes()
-        starts = (sums.starts * 24).tolist()
+        """The register of each row. A row is known by the bytes of its terms."""
+        table = np.stack([sums.coefficient.view(np.int64), sums.left, sums.right], axis=1)
+        packed, bytes_per_term = table.tobytes(), table.itemsize * table.shape[1]
+        starts = (sums.starts * bytes_per_term).tolist()
         register, new = self._look_up([packed[start:stop] for start, stop in pairwise(starts)])
         kept = new[sums.row]
         row = (np.cumsum(new) - 1)[sums.row[kept]]

@@ -37,7 +37,7 @@ class _Pairs(NamedTuple):
 def axes_of_contacts(declaration: Declaration, stratification: Stratification) -> set[str]:
     """Its own, and those that its weights and their interventions go by."""
     axes = {stratification.name}
-    for layer in _layers(stratification):
+    for layer in stratification._layers:
         axes.update(*(weight.dims for weight in layer.weights))
         axes.update(*(each._axes for each in declaration.cuts_in(stratification, layer)))
     return axes
@@ -52,7 +52,9 @@ class Contacts:
         groups: list[set[str]] = []
         for each in mixed:
             axes = axes_of_contacts(self._layout.declaration, each)
-            groups = [*(group for group in groups if not group & axes), axes.union(*(g for g in groups if g & axes))]
+            apart = [group for group in groups if not group & axes]
+            linked = [group for group in groups if group & axes]
+            groups = [*apart, axes.union(*linked)]
         for axes in groups:
             prevalence = self._mix(prevalence, [each for each in mixed if each.name in axes], axes)
         return prevalence
@@ -72,9 +74,9 @@ class Contacts:
     def _pairs(self, together: list[Stratification], axes: set[str], copies: int) -> _Pairs:
         """Those that can meet. On an axis without mixing, only the person at risk counts."""
         layout = self._layout
-        cells = {axis: np.arange(size := len(layout.labels[axis])) * (size + 1) for axis in sorted(axes)}
+        cells = {axis: _diagonal(len(layout.labels[axis])) for axis in sorted(axes)}
         for each in together:
-            cells[each.name] = np.unique(np.concatenate([self._cells(each, layer)[0] for layer in _layers(each)]))
+            cells[each.name] = np.unique(np.concatenate([self._cells(each, layer)[0] for layer in each._layers]))
         sizes = [len(each) for each in cells.values()]
         check_size(copies * math.prod(sizes), MOST_MIXING_TERMS, "terms of mixing", "Use sparser matrices.")
         pairs = _Pairs(*np.zeros((2, math.prod(sizes), len(layout.axis)), dtype=np.int32))
@@ -87,7 +89,7 @@ class Contacts:
         """The cells of a layer that are not zero, as flat positions, and their values."""
         size = len(stratification.strata)
         if layer.matrix is None:
-            return np.arange(size) * (size + 1), Scaled.number(np.ones(size))
+            return _diagonal(size), Scaled.ones(size)
         matrix = self._amounts(layer.matrix.ordered(stratification.strata), f"the mixing by {stratification.name}")
         cells = np.flatnonzero(matrix.coefficient)
         return cells, matrix.flat(cells)
@@ -97,7 +99,7 @@ class Contacts:
         column = self._layout.axis[stratification.name]
         cell = pairs.at_risk[:, column].astype(int) * len(stratification.strata) + pairs.met[:, column]
         rows, parts = [], []
-        for layer in _layers(stratification):
+        for layer in stratification._layers:
             cells, values = self._cells(stratification, layer)
             rows.append(np.flatnonzero(np.isin(cell, cells)))
             own, values = pairs.take(rows[-1]), values[np.searchsorted(cells, cell[rows[-1]])]
@@ -123,8 +125,9 @@ class Contacts:
         return values.flat(self._layout.positions(values.register.shape, codes))
 
 
-def _layers(stratification: Stratification) -> tuple[Layer, ...]:
-    return stratification.mixing.layers if stratification.mixing else ()
+def _diagonal(size: int) -> np.ndarray:
+    """Its flat positions in a square matrix."""
+    return np.arange(size) * (size + 1)
 
 
 def _all_codes(sizes: Sequence[int]) -> np.ndarray:

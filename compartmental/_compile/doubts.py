@@ -17,11 +17,11 @@ from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE
 from compartmental._compile.system import System
 from compartmental._compile.undated import cycles_in, first_undated, rates_of
-from compartmental._declare.expressions import Constant, Expression, Moments, Parameter, Stage, walk
+from compartmental._declare.expressions import Constant, Expression, Moments, Parameter, Stage, is_number, walk
 from compartmental._declare.flows import Absolute, Birth, Importation, Infection, Transition
 from compartmental._declare.movements import Ageing, Travel
 from compartmental._declare.strata import in_order_of_age
-from compartmental._declare.stratification import Overwrite, Strains, Stratification
+from compartmental._declare.stratification import Overwrite, Strains, Stratification, value_of
 from compartmental._declare.totals import People
 
 VACCINATION = re.compile("vacc|immuni[sz]|dose|jab", re.IGNORECASE)
@@ -211,8 +211,7 @@ def _two_stays(model: _Model) -> Messages:
 
 
 def _is_zero(adjustment: Expression | Overwrite) -> bool:
-    value = adjustment.rate if isinstance(adjustment, Overwrite) else adjustment
-    return isinstance(value, Constant) and not value.value.any()
+    return is_number(value_of(adjustment), 0)
 
 
 def _forced_from_equilibrium(model: _Model) -> Messages:
@@ -220,9 +219,10 @@ def _forced_from_equilibrium(model: _Model) -> Messages:
         return
     flows = (placed.flow for placed in model.declaration.flows)
     forced = [f"flow '{flow.name}'" for flow in flows if flow._schedule is not None and flow._schedule.repeats]
-    for owner in [*forced, *(owner for owner, _ in cycles_in(rates_of(model.declaration)))][:1]:
+    forced += [owner for owner, _ in cycles_in(rates_of(model.declaration))]
+    if forced:
         yield (
-            f"{owner} repeats in time, so the model settles on a cycle, and not on the equilibrium of its starting "
+            f"{forced[0]} repeats in time, so the model settles on a cycle, and not on the equilibrium of its starting "
             "rates. Start the run many cycles earlier as a burn-in, and say so with with_equilibrium(burn_in=True)."
         )
 
@@ -359,7 +359,7 @@ def _adjustments_lost(model: _Model) -> Messages:
 
 def _ages_out_of_order(model: _Model) -> Messages:
     for each in model.stratifications:
-        matrices = [layer.matrix for layer in each.mixing.layers] if each.mixing else []
+        matrices = [layer.matrix for layer in each._layers]
         matrices += [flow.routes for flow in each.flows if isinstance(flow, Travel)]  # type: ignore[misc]
         by_position = any(getattr(matrix, "labels", ()) is None for matrix in matrices)
         if by_position and _AGE.match(each.name) and in_order_of_age(each.strata) not in (None, list(each.strata)):
@@ -382,7 +382,7 @@ def _ages_out_of_order(model: _Model) -> Messages:
 def _contacts_counted_twice(model: _Model) -> Messages:
     def most_contacts(each: Stratification) -> float:
         rows = np.zeros(len(each.strata))
-        for layer in each.mixing.layers if each.mixing else ():
+        for layer in each._layers:
             own = 1.0 if layer.matrix is None else model.value(layer.matrix.ordered(each.strata)).sum(axis=1)
             rows += own * np.prod([model.value(weight).max() for weight in layer.weights])
         return rows.max()
@@ -404,7 +404,7 @@ def _contacts_transposed(model: _Model) -> Messages:
     """In all, one group has as many contacts with another as the other has with it."""
     infections = [edges for edges in model.infections if not getattr(edges.flow, "density", False)]
     for each in model.stratifications:
-        matrices = [layer.matrix for layer in each.mixing.layers if layer.matrix] if each.mixing else []
+        matrices = [layer.matrix for layer in each._layers if layer.matrix]
         matrices = [one for one in matrices if isinstance(one.values, Constant) and one.rows_hold != "participant"]
         sources = [model.ends(edges)[0] for edges in infections if model.divides(edges.source, each)]
         populations = {one.population for one in model.declaration.compartments if one.name in sources}

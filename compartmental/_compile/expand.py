@@ -15,7 +15,7 @@ from compartmental._declare.expressions import Expression, as_expression
 from compartmental._declare.flows import Birth, Flow, Infection, Transition
 from compartmental._declare.movements import Movement
 from compartmental._declare.strata import STAGE
-from compartmental._declare.stratification import Overwrite, Strains, Stratification
+from compartmental._declare.stratification import Overwrite, Strains, Stratification, value_of
 from compartmental._declare.totals import Moved, People
 
 
@@ -167,11 +167,9 @@ def _connect(layout: Layout, placed: PlacedFlow, source: Compartment | None, roo
     for axis, code in fixed.items():
         arriving[:, layout.axis[axis]] = code
     leaving = leaving.repeat(fan, axis=0)
-    from_destination = (leaving == NONE) | [
-        any(each.name == axis and _infects_by(flow, each) for each in layout.declaration.stratifications)
-        and layout.has(name, axis)
-        for axis in layout.axis
-    ]
+    # An edge goes by its source's strata. The destination gives the infecting strain, and any that the source lacks.
+    strains = [s.name for s in layout.declaration.stratifications if _infects_by(flow, s) and layout.has(name, s.name)]
+    from_destination = (leaving == NONE) | [axis in strains for axis in layout.axis]
     codes = np.where(from_destination, arriving, leaving)
     edges = Edges(flow, sources.repeat(fan), layout.index_of(name, arriving), codes, (rate,), stages)
     for each in spread:
@@ -242,7 +240,7 @@ def _adjust(layout: Layout, placed: PlacedFlow, edges: Edges) -> Edges:
         overwritten = np.isin(codes, [each.strata.index(k) for k, v in values.items() if isinstance(v, Overwrite)])
         if overwritten.any():
             edges = replace(edges, factors=tuple(_discard(factor, overwritten, each.name) for factor in edges.factors))
-        factor = each._spread({k: v.rate if isinstance(v, Overwrite) else v for k, v in values.items()}, 1.0)
+        factor = each._spread({label: value_of(value) for label, value in values.items()}, 1.0)
         named = np.isin(codes, [each.strata.index(label) for label in values])
         if (named & ~overwritten).any():
             edges = edges.times(Factor(factor, f"adjusted by {each.name}", named & ~overwritten, adjustable=True))

@@ -10,7 +10,6 @@ from compartmental._compile.builder import Builder, Scaled
 from compartmental._compile.contacts import Amounts, Contacts
 from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE, Layout
-from compartmental._compile.program import Space, registers
 from compartmental._declare.flows import Infection
 from compartmental._declare.stratification import Strains, Stratification
 from compartmental._declare.totals import People
@@ -48,16 +47,15 @@ class Forces:
         """For each edge: `rate` times the sum, over the groups that its source meets, of contacts x prevalence."""
         layout, declaration = self._layout, self._layout.declaration
         source, destination = layout.name_of(edges.source[0]), layout.name_of(edges.destination[0])
-        by = declaration.population_of(People((source,))) if infection.by is None else infection.by
-        per = None if infection.density else declaration.population_of(by) if infection.per is None else infection.per
-        if (
-            per is not None
-            and infection.per is None
-            and per.names != declaration.population_of(People((source,))).names
-        ):
-            raise ModelError(
-                "it passes between populations, so name its denominator with `per`. For bites, that is the hosts."
-            )
+        at_risk = declaration.population_of(People((source,)))
+        by = at_risk if infection.by is None else infection.by
+        per = infection.per
+        if per is None and not infection.density:
+            per = declaration.population_of(by)
+            if per.names != at_risk.names:
+                raise ModelError(
+                    "it passes between populations, so name its denominator with `per`. For bites, that is the hosts."
+                )
         mixed = [each for each in declaration.stratifications if each.mixing and layout.has(source, each.name)]
         strains = [
             s.name for s in declaration.stratifications if isinstance(s, Strains) and layout.has(destination, s.name)
@@ -106,7 +104,7 @@ class Forces:
                     f"'{layout.name_of(undivided[0])}' takes part in this infection, but is not divided by {axis}."
                 )
         shape = layout.shape_over(axes)
-        people = Scaled.of(registers(Space.STATE, members))
+        people = Scaled.in_state(members)
         rows = layout.positions(shape, layout.codes[members])
         return self._builder.sum(math.prod(shape), rows, weights, people).reshaped(shape)
 
@@ -124,7 +122,7 @@ class Forces:
             ]
             for stage, level in enumerate(compartment.infectiousness):
                 members.append(own[layout.codes[own, -1] == stage])
-                weights.append(Scaled.number(np.ones(len(members[-1]))))
+                weights.append(Scaled.ones(len(members[-1])))
                 for factor in (level, *factors):
                     values = self._amounts(factor, what)
                     chosen = values.flat(layout.positions(values.register.shape, layout.codes[members[-1]]))

@@ -13,7 +13,7 @@ import numpy as np
 from compartmental._base.arrays import Array, namespace, pad_rank
 from compartmental._base.limits import MOST_MOVING_JUMPS, MOST_VALUES, check_size
 from compartmental._compile.evaluate import Evaluation
-from compartmental._compile.knots import is_moving_jump, knots_of
+from compartmental._compile.knots import is_comparison, is_moving_jump, knots_of
 from compartmental._declare.expressions import (
     Call,
     Expression,
@@ -93,7 +93,7 @@ def with_jumps_outermost(node: Operation) -> Expression:
             return _blended(where(condition, 1, 0), *node.args[1:])
     if node.shape:
         return node
-    if node.name in ("less", "less_equal"):
+    if is_comparison(node):
         earlier, later = node.args
         for clock, moment, sides in ((earlier, later, [1, 0]), (later, earlier, [0, 1])):
             if isinstance(clock, Time) and moment.stage is Stage.RUN:

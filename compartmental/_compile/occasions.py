@@ -47,9 +47,9 @@ class Occasions:
             times, owners = xp.where(inside, times, xp.where(times < start, start, end)), xp.where(inside, owners, NONE)
         order = xp.argsort(xp.round(times / self._close), stable=True)
         times = times[order]
-        return _moved(times, np.maximum.accumulate(times) if xp is np else jax.lax.cummax(_constant(times))), owners[
-            order
-        ]
+        # Moments that count as one are in the order of their owners, so rounding could make time run backwards.
+        rising = np.maximum.accumulate(times) if xp is np else jax.lax.cummax(_constant(times))
+        return _moved(times, rising), owners[order]
 
     def flags(self, owners: Array) -> dict[Expression, Array]:
         """For the `known` of some moments, which are occasions of these schedules."""

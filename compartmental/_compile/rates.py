@@ -25,6 +25,7 @@ from compartmental._declare.expressions import (
     Operation,
     Stack,
     Stage,
+    is_number,
     name_of,
     operation,
     time,
@@ -36,6 +37,8 @@ from compartmental._declare.rules import Remembered, Rule
 from compartmental._declare.time_functions import Interpolation
 from compartmental._declare.totals import Moved, People, Total
 from compartmental._declare.units import StepLength
+
+_STEP = StepLength()
 
 
 class Comparing(enum.Enum):
@@ -112,13 +115,7 @@ class Rates:
         layout = self._layout
         if isinstance(total, People):
             members = layout.select(total)
-            parts = [
-                (
-                    layout.codes[members],
-                    Scaled.number(np.ones(len(members))),
-                    Scaled.of(registers(Space.STATE, members)),
-                )
-            ]
+            parts = [(layout.codes[members], Scaled.ones(len(members)), Scaled.in_state(members))]
         else:
             named = (edges for edges in self._graph.all_edges if edges.flow.name in total.names)
             chosen = [(edges, keep) for edges in named if (keep := self.counted_by(edges, total)).any()]
@@ -138,9 +135,9 @@ class Rates:
     def counted_by(self, edges: Edges, total: Total) -> np.ndarray:
         layout = self._layout
         keep = layout.matches(total.strata, edges.codes)
-        for strata, end in (
-            ((total.source, edges.source), (total.destination, edges.destination)) if isinstance(total, Moved) else ()
-        ):
+        if not isinstance(total, Moved):
+            return keep
+        for strata, end in ((total.source, edges.source), (total.destination, edges.destination)):
             if strata:
                 keep &= (end != NONE) & layout.matches(strata, layout.codes[end])
         return keep
@@ -160,7 +157,7 @@ class Rates:
         return rate.times(edges.stages)
 
     def product_of(self, edges: Edges, factors: list[Factor]) -> Scaled:
-        product = Scaled.number(np.ones(len(edges.source)))
+        product = Scaled.ones(len(edges.source))
         for factor in factors:
             values = self.value(self._binder.bind(factor.value))
             elements = factor.elements
@@ -186,9 +183,7 @@ class Rates:
         flow, builder, layout = edges.flow, self.builder, self._layout
         members = np.unique(np.concatenate([each.source for each in self._graph.all_edges if each.flow is flow]))
         shape = layout.shape_over(tuple(a for a in flow.rate.dims if layout.has(layout.name_of(edges.source[0]), a)))
-        pools = builder.sum(
-            math.prod(shape), layout.positions(shape, layout.codes[members]), Scaled.of(registers(Space.STATE, members))
-        )
+        pools = builder.sum(math.prod(shape), layout.positions(shape, layout.codes[members]), Scaled.in_state(members))
         return pools[layout.positions(shape, layout.codes[edges.source])]
 
     def _drawn_down(self, edges: Edges, flow: Absolute, people: Scaled) -> Scaled:
@@ -219,12 +214,12 @@ class Rates:
             case Index():
                 return self._values[node.args[0]][node.key]
             case Clock(args=(Remembered() as rule,)):
-                return _in_state(self.memory.rows[rule])
+                return Scaled.in_state(self.memory.rows[rule])
             case Rule():
-                clock = self.builder.map("maximum", _in_state(self.memory.rows[node]), Scaled.number(0.0))
+                clock = self.builder.map("maximum", Scaled.in_state(self.memory.rows[node]), Scaled.number(0.0))
                 return self.builder.map("where", clock, Scaled.number(1.0), Scaled.number(0.0))
             case Remembered():
-                return _in_state(self.memory.rows[node])
+                return Scaled.in_state(self.memory.rows[node])
             case Operation() if node in self.memory.latches and self._comparing is not Comparing.DIRECTLY:
                 return self._latched(node)
             case Total():
@@ -243,10 +238,11 @@ class Rates:
     def _latched(self, comparison: Operation) -> Scaled:
         rows = self.memory.latches[comparison]
         # Read in this way, a latch has no slope, so an implicit step leaves it exactly as it is.
-        latch = self.builder.map("less", Scaled.number(0.5), _in_state(rows))
+        latch = self.builder.map("less", Scaled.number(0.5), Scaled.in_state(rows))
         if self._comparing is Comparing.BY_LATCH:
             return latch
-        return self.builder.map("where", _in_state(rows + self.memory.latch_count), latch, self.compared(comparison))
+        is_held = Scaled.in_state(rows + self.memory.latch_count)
+        return self.builder.map("where", is_held, latch, self.compared(comparison))
 
     def compared(self, comparison: Operation) -> Scaled:
         return self.builder.map(comparison.name, *(self.value(arg).spread(comparison.shape) for arg in comparison.args))
@@ -266,15 +262,8 @@ class Rates:
                 return builder.map("maximum", first, first.times(-1))
             case "divide" if isinstance(last, Constant) and last.value.all():
                 return first.times(1 / rest[0].coefficient)
-            case "power" if isinstance(last, Constant) and (last.value == 1).all():
+            case "power" if is_number(last, 1):
                 return first
-            case "power" if isinstance(last, Constant) and (last.value == 2).all():
+            case "power" if is_number(last, 2):
                 return builder.product(first, first)
         return builder.map(node.name, first, *rest)
-
-
-def _in_state(rows: np.ndarray) -> Scaled:
-    return Scaled.of(registers(Space.STATE, rows))
-
-
-_STEP = StepLength()

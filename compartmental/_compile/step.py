@@ -101,7 +101,7 @@ class Derivative:
         compartments = (
             np.concatenate([destination[arrives], everybody]),
             Scaled.joined([rate[arrives], exits.times(-1)]),
-            Scaled.joined([moving[arrives], Scaled.of(registers(Space.STATE, everybody))]),
+            Scaled.joined([moving[arrives], Scaled.in_state(everybody)]),
         )
         self._state, self._counters = [(self._people, compartments), *memory_changes(rates)], counts(rates, counted)
         self._watched = {"exit": distinct(exits), "sign": distinct(Scaled.joined(rates.watched))}
@@ -115,16 +115,19 @@ class Derivative:
             group = np.full(self._people + 1, NONE)  # its last entry is the world outside
             group[total.members] = total.groups
             crossing = (group[source] != group[destination]) & (rate.coefficient != 0)
+            # A group gets a row if its size is a sum that has none yet, and nobody leaves it.
             kept = (space_of(total.registers) == Space.TEMPORARY) & ~np.isin(total.registers, np.concatenate(replaced))
             kept &= ~np.isin(np.arange(len(kept)), group[source[crossing]])
-            row = np.append(np.where(kept, kept.cumsum() - 1, NONE), NONE)[group]
+            row_of_group = np.where(kept, kept.cumsum() - 1, NONE)
+            row = np.append(row_of_group, NONE)[group]  # by compartment; one in no group reads the last entry
             joining = crossing & (row[destination] != NONE)
             inflows.append((int(kept.sum()), (row[destination[joining]], rate[joining], moving[joining])))
             members.append(np.flatnonzero(row != NONE))
             groups.append(row[members[-1]] + sum(map(len, replaced)))
             replaced.append(total.registers[kept])
         old = np.concatenate(replaced)
-        step, size = self._staged(inflows, old) if len(old) else self.staged, self._people + self._rates.memory.size
+        step = self._staged(inflows, old) if len(old) else self.staged
+        size = self._people + self._rates.memory.size
         return Stepped(
             step, sample, self._people, size + len(old), len(old), np.concatenate(members), np.concatenate(groups)
         )
@@ -149,9 +152,9 @@ def memory_changes(rates: Rates) -> list[Block]:
 
 def with_total(sample: Staged, members: np.ndarray) -> Staged:
     """With one more sampled value: the sum of some compartments."""
-    sums, ones = sample.program.results["sampled"], Scaled.number(np.ones(len(members)))
+    sums, ones = sample.program.results["sampled"], Scaled.ones(len(members))
     earlier = (sums.row, Scaled(sums.coefficient, sums.left), Scaled.of(sums.right))
-    total = (np.zeros(len(members), dtype=int), Scaled.of(registers(Space.STATE, members)), ones)
+    total = (np.zeros(len(members), dtype=int), Scaled.in_state(members), ones)
     return Staged(
         Program(sample.program.layers, {"sampled": stacked([(sums.size, earlier), (1, total)])}), sample.inputs
     )
@@ -163,7 +166,7 @@ def counts(rates: Rates, totals: Iterable[Any], of_events: bool = False) -> list
 
 def block_of(values: Scaled) -> Block:
     size = values.register.size
-    return size, (np.arange(size), values.flat(), Scaled.number(np.ones(size)))
+    return size, (np.arange(size), values.flat(), Scaled.ones(size))
 
 
 def stacked(blocks: Iterable[Block]) -> Sums:
@@ -185,7 +188,7 @@ def arcs_of(all_edges: Iterable[Edges], rates: Rates) -> tuple[np.ndarray, np.nd
             sources.append(edges.source - back)
             destinations.append(edges.destination if back == 0 else edges.source - back + 1)
             per_person.append(rates.per_person(edges))
-            people.append(rates.sources(edges) if back == 0 else Scaled.of(registers(Space.STATE, sources[-1])))
+            people.append(rates.sources(edges) if back == 0 else Scaled.in_state(sources[-1]))
     return np.concatenate(sources), np.concatenate(destinations), Scaled.joined(per_person), Scaled.joined(people)
 
 

@@ -12,7 +12,7 @@ from compartmental._compile.expand import Graph
 from compartmental._compile.inputs import Inputs
 from compartmental._compile.layout import NONE
 from compartmental._compile.memory import Memory
-from compartmental._compile.program import ONE, Program, Space, registers
+from compartmental._compile.program import ONE, Program
 from compartmental._compile.rates import Comparing, Rates
 from compartmental._compile.step import Block, Switching, arcs_of, block_of, counts, distinct, stacked
 from compartmental._declare.checks import SHARES_TOLERANCE
@@ -43,14 +43,14 @@ def _jump(graph: Graph, rates: Rates, counted: Sequence[Moved]) -> Program:
     _check_known_shares(graph, rates)
     leaving = builder.sum(people, source[leaves], share[leaves])
     everybody = np.arange(people)
-    staying = builder.sum(people, np.tile(everybody, 2), Scaled.joined([_ones(people), leaving.times(-1)]))
+    staying = builder.sum(people, np.tile(everybody, 2), Scaled.joined([Scaled.ones(people), leaving.times(-1)]))
     at_least_none = builder.map("maximum", staying, Scaled.number(0.0))
     compartments = (
         np.concatenate([destination[arrives], everybody]),
         Scaled.joined([share[arrives], at_least_none.only(np.isin(everybody, source))]),
-        Scaled.joined([moving[arrives], Scaled.of(registers(Space.STATE, everybody))]),
+        Scaled.joined([moving[arrives], Scaled.in_state(everybody)]),
     )
-    latches = block_of(Scaled.of(registers(Space.STATE, memory.first_latch + np.arange(2 * memory.latch_count))))
+    latches = block_of(Scaled.in_state(memory.first_latch + np.arange(2 * memory.latch_count)))
     remembered = [_after_occasion(rates, node) for node in memory.rows]
     after = stacked([(people, compartments), *remembered, latches, *counts(rates, counted, of_events=True)])
     # A solver lets a sign fall a little below 0, and in proportion to its step.
@@ -100,14 +100,14 @@ def _margins(rates: Rates) -> Program:
             has_left = builder.map("maximum", builder.map("less", latch, now), builder.map("less", now, latch))
             size = margin.register.size
             both = Scaled.joined([margin, has_left.times(-_AT_A_TIE)])
-            blocks.append((size, (np.tile(np.arange(size), 2), both, _ones(2 * size))))
+            blocks.append((size, (np.tile(np.arange(size), 2), both, Scaled.ones(2 * size))))
     return builder.finish({"margins": stacked(blocks)})
 
 
 def _settle(rates: Rates) -> Program:
     memory = rates.memory
-    held = registers(Space.STATE, memory.first_latch + memory.latch_count + np.arange(memory.latch_count))
-    values = [*decisions(rates), *map(rates.value, memory.latches), Scaled.of(held)]
+    held = Scaled.in_state(memory.first_latch + memory.latch_count + np.arange(memory.latch_count))
+    values = [*decisions(rates), *map(rates.value, memory.latches), held]
     return rates.builder.finish({"after": stacked(map(block_of, values))})
 
 
@@ -116,7 +116,3 @@ def decisions(rates: Rates) -> list[Scaled]:
     memory = rates.memory
     values = (memory.decisions[node] if isinstance(node, Rule) else node for node in memory.rows)
     return [rates.value(value).spread(node.shape) for node, value in zip(memory.rows, values, strict=True)]
-
-
-def _ones(count: int) -> Scaled:
-    return Scaled.number(np.ones(count))

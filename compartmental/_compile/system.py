@@ -24,7 +24,7 @@ from compartmental._compile.step import (
     with_total,
 )
 from compartmental._compile.switching import switching_programs
-from compartmental._declare.expressions import Constant, Expression, Stage, walk
+from compartmental._declare.expressions import Expression, Stage, is_number, walk
 from compartmental._declare.rules import Remembered
 from compartmental._declare.schedules import Due
 from compartmental._declare.totals import Moved, People
@@ -141,10 +141,10 @@ class System:
 
     @cached_property
     def infectious(self) -> np.ndarray:
-        compartments = self.graph.layout.declaration.compartments
-        return np.flatnonzero(
-            np.array([not all(map(_is_zero, c.infectiousness)) for c in compartments])[self.graph.layout.kinds]
-        )
+        layout = self.graph.layout
+        levels = (each.infectiousness for each in layout.declaration.compartments)
+        is_harmless = np.array([all(is_number(level, 0) for level in by_stage) for by_stage in levels])
+        return np.flatnonzero(~is_harmless[layout.kinds])
 
     @cached_property
     def spreaders(self) -> np.ndarray:
@@ -157,10 +157,6 @@ class System:
 
 def is_counted(node: Expression) -> TypeGuard[Moved]:
     return isinstance(node, Moved) and not node.is_rate
-
-
-def _is_zero(value: Expression) -> bool:
-    return isinstance(value, Constant) and not value.value.any()
 
 
 def _compares(program: Program) -> bool:

@@ -15,7 +15,7 @@ from compartmental._declare.interventions import Intervention
 from compartmental._declare.mixing import Layer
 from compartmental._declare.movements import Movement
 from compartmental._declare.strata import STAGE
-from compartmental._declare.stratification import Overwrite, Stratification
+from compartmental._declare.stratification import Stratification, value_of
 from compartmental._declare.totals import People
 
 
@@ -145,10 +145,10 @@ def _flow_expressions(placed: PlacedFlow) -> Iterator[Expression]:
 def _stratification_expressions(stratification: Stratification) -> Iterator[Expression]:
     yield stratification.shares
     for values in stratification.adjust.values():
-        yield from (value.rate if isinstance(value, Overwrite) else value for value in values.values())
+        yield from map(value_of, values.values())
     if stratification.infectiousness is not None:
         yield stratification.infectiousness
-    for layer in stratification.mixing.layers if stratification.mixing else ():
+    for layer in stratification._layers:
         yield from layer.weights
         if layer.matrix is not None:
             yield layer.matrix.values

@@ -368,11 +368,7 @@ class Operation(Expression):
             raise ModelError(f"{self}: shapes {shapes} do not go together.") from None
 
     def _compute(self, moments: Moments, *values: Array) -> Array:
-        aligned = (
-            pad_rank(value, len(self.shape)) if arg.stage >= Stage.TIME else value
-            for arg, value in zip(self.args, values, strict=True)
-        )
-        return operate(self.name, *aligned)
+        return operate(self.name, *_aligned(self, values))
 
     def _is_quantity(self) -> bool:
         # Windows of time are often added up, but conditions on the state may hold together.
@@ -434,11 +430,7 @@ class Stack(Expression):
     def _compute(self, moments: Moments, *values: Array) -> Array:
         if self.stage < Stage.TIME:
             return self.join(values)
-        parts = [
-            pad_rank(value, len(self.shape)) if arg.stage >= Stage.TIME else value
-            for arg, value in zip(self.args, values, strict=True)
-        ]
-        return self.join(parts, (len(moments.times),))
+        return self.join(_aligned(self, values), (len(moments.times),))
 
     def _spelt(self) -> str:
         return f"[{', '.join(map(repr, self.args[:6]))}{', ...' * (len(self.args) > 6)}]"
@@ -532,12 +524,25 @@ class DistributedHistory(History):
         return ((apply(own.is_valid, *parameters), message),) if own.parameters else ()
 
 
+def _aligned(node: Expression, values: Sequence[Array]) -> list[Array]:
+    """The values of its arguments, so that they broadcast together with time first."""
+    return [
+        pad_rank(value, len(node.shape)) if arg.stage >= Stage.TIME else value
+        for arg, value in zip(node.args, values, strict=True)
+    ]
+
+
 def as_expression(value: Value) -> Expression:
     if isinstance(value, Expression):
         return value
     if isinstance(value, list | tuple) and _holds_expressions(value):
         return Stack(args=tuple(map(as_expression, value)))
     return Constant(_as_array(value))
+
+
+def is_number(value: Expression, number: float) -> bool:
+    """Whether it is written as that number, in every element."""
+    return isinstance(value, Constant) and bool((value.value == number).all())
 
 
 def _holds_expressions(items: Iterable[Value]) -> bool:

@@ -16,6 +16,8 @@ from compartmental._declare.units import years
 
 Routes = tuple[np.ndarray, np.ndarray, Expression]  # from, to, and a factor for each
 
+_YEAR = years(1)
+
 
 class Movement(Flow):
     """`source` holds the compartments that move; None means all that the stratification divides."""
@@ -127,6 +129,3 @@ def as_transfer(event: Event) -> Transfer:
     transfer = Transfer(event.name, ends[0], ends[1], event.rate)
     transfer.__dict__.update(_schedule=event._schedule, _is_number=event._is_number)
     return transfer
-
-
-_YEAR = years(1)

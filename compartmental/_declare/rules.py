@@ -8,13 +8,13 @@ from compartmental._base.errors import ModelError
 from compartmental._declare import history
 from compartmental._declare.checks import blaming
 from compartmental._declare.expressions import (
-    Constant,
     Expression,
     History,
     Stage,
     Value,
     as_condition,
     as_expression,
+    is_number,
     walk,
 )
 from compartmental._declare.schedules import Due, schedule
@@ -45,11 +45,11 @@ class Rule(Remembered):
 
     @property
     def has_until(self) -> bool:
-        return not _is_number(self.args[1], 0)
+        return not is_number(self.args[1], 0)
 
     @property
     def has_length(self) -> bool:
-        return not _is_number(self.args[2], np.inf)
+        return not is_number(self.args[2], np.inf)
 
     def _spelt(self) -> str:
         on, until, lasting, *reviews = self.args
@@ -137,7 +137,3 @@ def _over_reviews(value: Expression, count: int, reviews: Due) -> Expression:
         value = Earlier(args=(value, reviews))
         total = total + value
     return total
-
-
-def _is_number(value: Expression, number: float) -> bool:
-    return isinstance(value, Constant) and bool((value.value == number).all())

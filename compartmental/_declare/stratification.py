@@ -10,7 +10,7 @@ from compartmental._base.limits import check_strata_count
 from compartmental._declare.checks import as_amount, as_name, as_shares, blaming, check_known
 from compartmental._declare.expressions import Constant, Expression, Value, as_expression
 from compartmental._declare.flows import Event
-from compartmental._declare.mixing import Mixing
+from compartmental._declare.mixing import Layer, Mixing
 from compartmental._declare.movements import Ageing, Movement, as_transfer
 from compartmental._declare.strata import STAGE, PerStratum, as_label, as_names, by_label
 
@@ -25,6 +25,11 @@ class Overwrite:
     """
 
     rate: Value
+
+
+def value_of(adjustment: Expression | Overwrite) -> Expression:
+    """The factor, or the new rate."""
+    return adjustment.rate if isinstance(adjustment, Overwrite) else adjustment
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -86,6 +91,10 @@ class Stratification:
     def _has_ageing(self) -> bool:
         return any(isinstance(flow, Ageing) for flow in self.flows)
 
+    @property
+    def _layers(self) -> tuple[Layer, ...]:
+        return self.mixing.layers if self.mixing else ()
+
     def _check_labels(self, labels: Iterable[str]) -> None:
         check_known("stratum", labels, self.strata, repr(self.name))
 
@@ -115,7 +124,7 @@ class Stratification:
     def _check_mixing(self) -> None:
         if self.mixing is not None and not isinstance(self.mixing, Mixing):
             raise ModelError("mixing takes Mixing(matrix), not a bare matrix.")
-        for layer in self.mixing.layers if self.mixing else ():
+        for layer in self._layers:
             if layer.matrix is not None:
                 layer.matrix.ordered(self.strata)
             if any(axis in (self.name, STAGE) for weight in layer.weights for axis in weight.dims):

@@ -11,7 +11,7 @@ from compartmental._declare.expressions import Expression, Moments, Stage, Value
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Span(Expression):
-    """One day, week or year, in model time."""
+    """One day or one year, in model time."""
 
     unit: str
 
