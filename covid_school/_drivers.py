@@ -37,7 +37,8 @@ def survey_ages(inputs: Inputs) -> list[str]:
     """The age bands that overlap the survey's ages."""
     lowest, highest = (None, None) if inputs.survey is None else (inputs.survey.age_min, inputs.survey.age_max)
     first = int(np.searchsorted(AGE_BANDS, lowest or 0, side="right")) - 1
-    return list(AGES[first : max(first + 1, int(np.searchsorted(AGE_BANDS, np.inf if highest is None else highest)))])
+    stop = len(AGES) if highest is None else int(np.searchsorted(AGE_BANDS, highest))
+    return list(AGES[first : max(first + 1, stop)])
 
 
 def school_changes(inputs: Inputs) -> pd.Series:
@@ -57,7 +58,7 @@ def attendance(inputs: Inputs, scenario: str, power: float) -> cm.Expression:
 
 def mobility(inputs: Inputs, settings: Settings, place: str) -> cm.Expression | float:
     """Squared, because a contact takes two people."""
-    if settings.analysis == "no_google_mobility" or inputs.mobility.empty:
+    if settings.analysis == "no_google_mobility":
         return 1.0
     series = inputs.smoothed_mobility()[place]
     return cm.smooth_step(day_of(series.index), series**2)

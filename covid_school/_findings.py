@@ -12,11 +12,10 @@ from covid_school._drivers import student_weeks_missed
 from covid_school._fitting import Fitted
 from covid_school._job import Job
 from covid_school._model import OUTPUTS, build_model
-from covid_school._scenarios import HISTORICAL, OUTCOMES, SCHOOLS_OPEN, WHAT_IF
+from covid_school._scenarios import HISTORICAL, OUTCOMES, QUANTILES, SCHOOLS_OPEN, WHAT_IF
 from covid_school._step import enough_steps
 
 DRAWS = 1000
-QUANTILES = {"q2.5": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q97.5": 0.975}
 _FOR_THE_REPORT = ("deaths_smoothed", "incidence_by_strain", "walk_factor")
 _CHECKED = ("deaths", "hospital_occupancy")
 
@@ -88,4 +87,5 @@ def compare_scenarios(fitted: Fitted, timeline: Timeline | None = None) -> Findi
 
 
 def _quantiles(draws: Any) -> dict[str, float]:
+    # Adding 0.0 turns -0.0 into 0.0.
     return {name: float(np.nanquantile(draws, share)) + 0.0 for name, share in QUANTILES.items()}

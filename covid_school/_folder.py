@@ -16,7 +16,7 @@ from covid_school._record import FORMAT_VERSION, RECORD, read_record, version_of
 
 REPORT = "report.html"
 FILES = (REPORT, "effects.csv", "trajectories.csv", "posterior.nc", "settings.toml", RECORD)
-_UNFINISHED = "unfinished"
+UNFINISHED = "unfinished"
 
 
 def require_writable(folder: Path, names: Sequence[str] = ()) -> None:
@@ -81,7 +81,7 @@ def is_finished(folder: Path, job: Job) -> bool:
     record = read_record(folder / RECORD)
     present = [name for name in FILES if (folder / name).exists()]
     if record is None:
-        if present and not (folder / _UNFINISHED).is_dir():
+        if present and not (folder / UNFINISHED).is_dir():
             raise InputError(f"{folder} has files that are not from a run: {', '.join(present)}. {remedy}")
         return False
     if changed := list(differences(record, job.identity())):
@@ -95,7 +95,7 @@ def is_outdated(record: Mapping[str, Any]) -> bool:
 
 
 def checkpoint_folder(folder: Path, job: Job) -> Path:
-    return folder / _UNFINISHED / job.key()
+    return folder / UNFINISHED / job.key()
 
 
 def store(folder: Path, job: Job, files: Mapping[str, bytes]) -> None:

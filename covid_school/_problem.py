@@ -1,7 +1,6 @@
 """The calibration problem of one place: priors, and the targets of each method."""
 
 import os
-from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
@@ -66,11 +65,8 @@ def build_problem(inputs: Inputs, settings: Settings) -> cm.Problem:
 def _priors(inputs: Inputs, settings: Settings, surveyed: bool) -> dict[str, Any]:
     priors = {
         name: Uniform(*map(float, prior)) if isinstance(prior, tuple | list) else prior
-        for name, prior in asdict(settings.priors).items()
+        for name, prior in settings.priors.by_parameter(surveyed=surveyed).items()
     }
-    without_survey = priors.pop("ifr_multiplier_without_survey")
-    if not surveyed:
-        priors["ifr_multiplier"] = without_survey
     walk = drivers.random_walk(inputs, settings)
     return priors | walk.priors(sd=priors["walk_sd"], limit=settings.walk_step_limit)
 
@@ -93,7 +89,6 @@ def _deaths_target(inputs: Inputs, settings: Settings) -> cm.NegativeBinomial:
 def _survey_target(survey: Survey, settings: Settings) -> cm.Binomial | cm.TruncatedNormal:
     output = "ever_infected_survey_ages"
     if settings.survey_sd is None:
-        positive = round(survey.sample_size * survey.prevalence)
-        return cm.Binomial(output, {survey.midpoint: positive}, trials=survey.sample_size, name="survey")
+        return cm.Binomial(output, {survey.midpoint: survey.positives}, trials=survey.sample_size, name="survey")
     sd = settings.survey_sd[survey.risk_of_bias]
     return cm.TruncatedNormal(output, {survey.midpoint: survey.prevalence}, sd=sd, low=0, high=1, name="survey")

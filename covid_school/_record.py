@@ -8,18 +8,19 @@ from typing import Any
 
 from compartmental import InputError
 from covid_school._data import OwnFiles, study_countries
-from covid_school._scenarios import OUTCOMES
+from covid_school._data.own_files import REPEATABLE
+from covid_school._scenarios import OUTCOMES, QUANTILES
 from covid_school._settings import ANALYSES
 from covid_school._settings_keys import NUMBER, POSITIVE, SWITCH, Rule, whole
 
 FORMAT_VERSION = 1
-RECORD = "run.json"
+RECORD, STUDY_RECORD = "run.json", "study.json"
 
 # A shape is a rule for one value, a dict of the keys that must be there, or a list with the shape of its items.
 # A key that ends in a question mark may be absent or null.
 _TEXT = Rule("text", lambda value: isinstance(value, str))
 _ANYTHING = Rule("anything", lambda value: True)
-_QUANTILES = dict.fromkeys(["q2.5", "q25", "q50", "q75", "q97.5"], NUMBER)
+_QUANTILES = dict.fromkeys(QUANTILES, NUMBER)
 _EFFECTS = dict.fromkeys(OUTCOMES, _QUANTILES)
 _ANALYSIS = Rule("an analysis", lambda value: value in ANALYSES)
 _TEXTS = Rule("texts by name", lambda value: isinstance(value, dict) and _fits(list(value.values()), [_TEXT]))
@@ -27,7 +28,7 @@ _BOUNDS = Rule("numbers by name", lambda value: isinstance(value, dict) and _fit
 _COUNT = Rule("a whole number", lambda value: type(value) is int and value >= 0)
 _OWN_FILES = {
     **{f"{each.name}?": _TEXT for each in fields(OwnFiles)},
-    **{f"{name}?": [_TEXT] for name in ("mobility", "listed_as", "column", "where", "add_up")},
+    **{f"{name}?": [_TEXT] for name in REPEATABLE},
     "contacts?": _TEXTS,
     "contact_ages?": [_COUNT],
 }
@@ -96,10 +97,14 @@ def _faults(value: Any, shape: Any, name: str) -> Iterator[str]:
         for item in value:
             yield from _faults(item, shape[0], f"an item of {name}")
     else:
-        for key, inner in shape.items():
-            if key.endswith("?") and value.get(key := key.removesuffix("?")) is None:
+        for marked, inner in shape.items():
+            key = marked.removesuffix("?")
+            if marked.endswith("?") and value.get(key) is None:
                 continue
-            yield from _faults(value[key], inner, repr(key)) if key in value else [f"it lacks {key!r}"]
+            if key in value:
+                yield from _faults(value[key], inner, repr(key))
+            else:
+                yield f"it lacks {key!r}"
 
 
 def _damaged(path: Path, fault: str, remedy: str) -> InputError:

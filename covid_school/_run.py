@@ -49,6 +49,7 @@ def run(job: Job, folder: Path, overwrite: bool) -> Path:
 
 
 def is_rough(record: Mapping[str, Any]) -> bool:
+    """Whether the fit was held to a standard for medians only, as all were before tails had one."""
     return record["quick"] or "required_tail_ess" not in record
 
 
@@ -70,7 +71,7 @@ def without_recorded_warnings() -> Iterator[None]:
         yield
 
 
-def produce(job: Job, checkpoints: Path | None = None, progress: bool = False) -> dict[str, bytes]:
+def produce(job: Job, checkpoints: Path, progress: bool = False) -> dict[str, bytes]:
     """The content of each file of the job's folder."""
     with without_recorded_warnings():
         fitted = fit_place(job, checkpoints, progress)

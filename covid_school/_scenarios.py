@@ -1,4 +1,4 @@
-"""The two scenarios of a place, and the outcomes by which they are compared."""
+"""The two scenarios of a place, and the outcomes and quantiles by which they are compared."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +15,7 @@ OUTCOMES = {
     "deaths": lambda run: run["deaths"].sum("time"),
     "peak_hospital_occupancy": lambda run: run["hospital_occupancy"].max("time"),
 }
+QUANTILES = {"q2.5": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q97.5": 0.975}
 
 
 def compile_scenario(inputs: Inputs, settings: Settings, scenario: str, outputs: Sequence[str]) -> cm.Simulator:

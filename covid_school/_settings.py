@@ -1,8 +1,8 @@
 """Every constant, prior and choice of the analysis. The two methods are two values of `Settings`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, TypeAlias
 
 from compartmental import InputError, suggest
 
@@ -44,6 +44,12 @@ class Priors:
     active_period: Prior = (3, 10)
     seed_shift: Prior = (-30, 30)
     walk_sd: Prior = (0.02, 1)
+
+    def by_parameter(self, *, surveyed: bool) -> dict[str, Any]:
+        """Those that apply to a place with a survey, or to one without."""
+        priors = asdict(self)
+        without_survey = priors.pop("ifr_multiplier_without_survey")
+        return priors if surveyed else priors | {"ifr_multiplier": without_survey}
 
 
 @dataclass(frozen=True)

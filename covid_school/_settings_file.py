@@ -138,4 +138,6 @@ def _checked(file: Path | None, path: tuple[str, ...], key: str, value: Any) -> 
     value = value.isoformat() if isinstance(value, date) else value
     if not rule.allows(value):
         raise InputError(f"{file}: {'.'.join((*path, key))} is {shown(value)}. It must be {rule.text}.")
-    return None if value == rule.none else tuple(value) if isinstance(value, list) else value
+    if value == rule.none:
+        return None
+    return tuple(value) if isinstance(value, list) else value

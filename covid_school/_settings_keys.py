@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
+from covid_school._data.inputs import RISKS_OF_BIAS
 from covid_school._settings import METHODS, STRAINS
 
 _FIRST_DATE, _LAST_DATE = date(2020, 1, 1), date(2029, 12, 31)
-_BIASES = ("low", "moderate", "high")
 _LONGEST_SHOWN = 200
 
 
@@ -87,7 +87,9 @@ _DATE = Rule(f"a date from {_FIRST_DATE} to {_LAST_DATE}, written in that way", 
 _SHARES_BY_AGE = _list(SHARE, 1, 21)
 _BY_BIAS = Rule(
     "{ low = ..., moderate = ..., high = ... } with numbers above 0",
-    lambda value: isinstance(value, dict) and set(value) == set(_BIASES) and all(map(POSITIVE.allows, value.values())),
+    lambda value: (
+        isinstance(value, dict) and set(value) == set(RISKS_OF_BIAS) and all(map(POSITIVE.allows, value.values()))
+    ),
 )
 
 Keys = dict[str, tuple[Rule, str]]

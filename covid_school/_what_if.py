@@ -8,6 +8,7 @@ from covid_school import _folder as folders
 from covid_school._data.timeline import Timeline
 from covid_school._findings import compare_scenarios
 from covid_school._finished import Run
+from covid_school._record import STUDY_RECORD
 from covid_school._run import is_rough, record_of, results_of, tell, without_recorded_warnings
 from covid_school._terminal import say, warn, working
 
@@ -17,7 +18,7 @@ FILES = (folders.REPORT, "effects.csv", "trajectories.csv", _TIMELINE, RECORD)
 
 def require_room(folder: Path, schools: Path, overwrite: bool) -> None:
     """A run's or a study's results have the same names as ours, and took far longer to make."""
-    if any((folder / name).exists() for name in (folders.RECORD, "study.json", "unfinished")):
+    if any((folder / name).exists() for name in (folders.RECORD, STUDY_RECORD, folders.UNFINISHED)):
         raise cm.InputError(f"{folder} holds a run or a study, whose results would be lost. Choose another --out.")
     if schools.resolve() in [(folder / name).resolve() for name in FILES]:
         raise cm.InputError(f"{schools} would be replaced by a result. Choose another --out, or rename it.")

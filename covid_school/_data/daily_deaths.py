@@ -72,9 +72,12 @@ def from_counts(reader: Reader, source: str, counts: pd.Series, *, weekly: bool)
         )
     if is_weekly.any():
         reader.note("deaths", f"{is_weekly.sum()} rows are a week apart. {_SPREAD}")
-        weeks = [counts[is_weekly].shift(-lag, freq="D") / WEEK for lag in range(WEEK)]
-        counts = pd.concat([counts[~is_weekly], *weeks]).sort_index()
+        counts = pd.concat([counts[~is_weekly], _spread_over_weeks(counts[is_weekly])]).sort_index()
     return _with_gaps_blank(reader, counts.loc[counts.first_valid_index() : counts.last_valid_index()])
+
+
+def _spread_over_weeks(counts: pd.Series) -> pd.Series:
+    return pd.concat([counts.shift(-lag, freq="D") / WEEK for lag in range(WEEK)]).sort_index()
 
 
 def _with_gaps_blank(reader: Reader, counts: pd.Series) -> pd.Series:
@@ -120,8 +123,7 @@ def spread_weekly_lumps(reader: Reader, deaths: pd.Series) -> pd.Series:
     if len(lumps) < _FEWEST_LUMPS or lumps.sum() < (1 - _RARE) * reported.sum():
         return deaths
     reader.note("deaths", f"Deaths are reported once a week, on {lumps.index[0].day_name()}s. {_SPREAD}")
-    weekly = deaths[deaths.index.day_of_week == weekday]
-    spread = pd.concat([weekly.shift(-lag, freq="D") / WEEK for lag in range(WEEK)]).sort_index()
+    spread = _spread_over_weeks(deaths[deaths.index.day_of_week == weekday])
     # Zeros after the last report belong to a week that is not over, so they are left out.
     return spread + reported.drop(lumps.index).reindex(spread.index, fill_value=0.0)
 

@@ -12,6 +12,7 @@ from compartmental import InputError
 AGE_BANDS = (0, 15, 25, 50, 70)
 CONTACT_PLACES = ("home", "school", "work", "other")
 STATUSES = ("open", "partial", "closed", "break")
+RISKS_OF_BIAS = ("low", "moderate", "high")
 DAY_ZERO = pd.Timestamp("2019-12-31")
 STUDY_END = pd.Timestamp("2022-12-31")
 DAY = pd.Timedelta(days=1)
@@ -43,13 +44,17 @@ class Survey:
     age_max: float | None
     sample_size: int
     prevalence: float
-    risk_of_bias: str  # "low", "moderate" or "high"
+    risk_of_bias: str  # one of RISKS_OF_BIAS
     scope: str
 
     @property
     def midpoint(self) -> pd.Timestamp:
         """The middle day of sampling, rounded down."""
         return self.start + pd.Timedelta(days=(self.end - self.start).days // 2)
+
+    @property
+    def positives(self) -> int:
+        return round(self.sample_size * self.prevalence)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,6 +23,7 @@ PATHS = (
     "facts",
     "contact_population",
 )
+REPEATABLE = ("mobility", "listed_as", "column", "where", "add_up")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +55,7 @@ class OwnFiles:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("mobility", "listed_as", "column", "where", "add_up"):
+        for name in REPEATABLE:
             value = getattr(self, name)
             object.__setattr__(self, name, (value,) if isinstance(value, str | os.PathLike) else tuple(value or ()))
         for place in self.contacts:
@@ -67,6 +68,7 @@ class OwnFiles:
         ):
             if value not in (None, *allowed):
                 raise InputError(f"{flag} is {value!r}. It must be {' or '.join(allowed)}.")
+        # Both refuse bad values, which is better done before any file is read.
         self.dialect()
         self.hints()
 
@@ -74,7 +76,9 @@ class OwnFiles:
         value = getattr(self, option)
         if isinstance(value, Mapping):
             return list(value.values())
-        return list(value) if isinstance(value, tuple) else [value] if value else []
+        if option in REPEATABLE:
+            return list(value)
+        return [value] if value else []
 
     def dialect(self) -> Dialect:
         return Dialect(date_order=self.date_order, decimal=self.decimal, encoding=self.encoding, weeks=self.weeks)

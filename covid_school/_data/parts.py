@@ -32,15 +32,11 @@ def _region_columns(reader: Reader, table: Table) -> list[str]:
     columns = []
     for column in filter(None, map(table.find, keys)):
         names = set(table.text(column))
-        if all(_is_the_place(reader, name) for name in names):
+        if all(reader.is_the_place(name) for name in names):
             break
         if not names <= WHO_REGIONS:
             columns.append(column)
     return columns[::-1]
-
-
-def _is_the_place(reader: Reader, name: str) -> bool:
-    return any(place.is_called(name) for place in reader.candidates())
 
 
 def without_totals(
@@ -100,7 +96,7 @@ def note_parts(
 
 
 def _is_only_a_part(reader: Reader, column: str, label: str, is_area: bool) -> bool:
-    if name_key(label) in ("", "na", "t", "b") or is_total(label) or _is_the_place(reader, label):
+    if name_key(label) in ("", "na", "t", "b") or is_total(label) or reader.is_the_place(label):
         return False
     if is_area:
         return reader.place.is_country

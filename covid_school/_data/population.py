@@ -101,9 +101,8 @@ def _from_rows(reader: Reader, table: Table) -> pd.Series:
     table = table.where(~rows["age"].duplicated())
     # A bare lower age does not show where its group ends, so a lost row would pass for a wider group.
     if table.find("AgeGrpSpan") and (spans := table.numbers("AgeGrpSpan")).notna().all():
-        _ages(
-            table, (f"{low}+" if span < 0 else f"{low}-{low + span:.0f}" for low, span in zip(ages, spans, strict=True))
-        )
+        ranges = [f"{low}+" if span < 0 else f"{low}-{low + span:.0f}" for low, span in zip(ages, spans, strict=True)]
+        _ages(table, ranges)  # refuses a gap
         if spans.min() > 0:
             raise InputError(
                 f"{table.source} lacks the oldest, open age group. It seems to be cut off: download it again."

@@ -54,6 +54,9 @@ class Reader:
         """The place, and then its other names."""
         return [self.place, *map(find_place, self.files.listed_as)]
 
+    def is_the_place(self, name: str) -> bool:
+        return any(place.is_called(name) for place in self.candidates())
+
     def for_study_file(self) -> "Reader":
         """A reader with the same record, which ignores what the user said of their own files' columns and encoding."""
         files = replace(self.files, column=(), where=(), add_up=(), deaths_are=None, encoding=None)

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from compartmental.tables import Table, name_key, read_table
-from covid_school._data.inputs import DAY_ZERO, Survey
+from covid_school._data.inputs import DAY_ZERO, RISKS_OF_BIAS, Survey
 from covid_school._data.own_files import FilePath
 from covid_school._data.reader import Reader
 from covid_school._data.search import COUNTRY
@@ -17,7 +17,6 @@ _FRACTION = ("prevalence", "seroprevalence", "serum_pos_prevalence", "Serum posi
 _PERCENT = ("prevalence_percent", "seroprevalence_percent")
 _RISK = ("risk_of_bias", "overall_risk_of_bias", "Overall risk of bias (JBI)")
 _SCOPE = ("scope", "estimate_grade", "Grade of estimate scope")
-_RISKS = ["low", "moderate", "high"]
 _RECODED_RISKS = {"2": "low", "1": "moderate", "0": "high"}  # in the study's copy of SeroTracker
 _SCOPES = ["national", "regional", "local"]
 _GENERAL = "household|blood donor|residual sera|general|^$"
@@ -51,10 +50,10 @@ def read_survey(reader: Reader, path: FilePath, vaccination: pd.Series, end: pd.
         )
     if not best.is_general:
         reader.note("survey", f"The survey is not of the general population, but of {best.group!r}.", urgent=True)
-    if best.risk not in _RISKS:
+    if best.risk not in RISKS_OF_BIAS:
         reader.note("survey", "The survey's risk of bias is not given, and is taken to be high.")
     age_min, age_max = (None if pd.isna(age) else float(age) for age in (best.age_min, best.age_max))
-    risk = best.risk if best.risk in _RISKS else "high"
+    risk = best.risk if best.risk in RISKS_OF_BIAS else "high"
     size, prevalence = round(best.sample_size), round(float(best.prevalence), 12)
     return Survey(best.start, best.end, age_min, age_max, size, prevalence, risk, best.scope or "unknown")
 
@@ -107,7 +106,7 @@ def _surveys(table: Table) -> pd.DataFrame:
     table.refuse((rows["prevalence"] < 0) | (rows["prevalence"] > 1), share, fault)
     is_inverted = rows["age_max"] <= rows["age_min"].fillna(0)
     table.refuse(is_inverted, table.find("age_max", "Age maximum") or "", "is not above the lowest age. Correct it.")
-    is_unknown = ~rows["risk"].isin([*_RISKS, "", "unclear", "missing"])
+    is_unknown = ~rows["risk"].isin([*RISKS_OF_BIAS, "", "unclear", "missing"])
     table.refuse(is_unknown, table.find(*_RISK) or "", "is not a risk of bias. Write low, moderate or high.")
     return rows
 
@@ -122,6 +121,6 @@ def _rank(row: Any, vaccination: pd.Series) -> tuple[float, ...]:
         not row.is_general,
         vaccinated_by(vaccination, row.end) > MOST_VACCINATED,
         [*_SCOPES, row.scope].index(row.scope),
-        [*_RISKS, row.risk].index(row.risk),
+        [*RISKS_OF_BIAS, row.risk].index(row.risk),
         -row.sample_size,
     )

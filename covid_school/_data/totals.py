@@ -83,8 +83,7 @@ class Breakdown:
                 raise self._doubt(f"has rows {stated[0]!r} that are smaller than those of {on_its_slots.idxmax()!r}")
             return stated[0]
         # Such rows may be the whole, or else a region of the same name, or people whose group is unknown.
-        places = self.reader.candidates()
-        named = [label for label in labels if not label.isdecimal() and any(each.is_called(label) for each in places)]
+        named = [label for label in labels if not label.isdecimal() and self.reader.is_the_place(label)]
         unlabelled = [label for label in labels if name_key(label) in ("", "na")]
         return next((label for label in named[:3] + unlabelled[:3] if self._covers_the_rest(label)), None)
 

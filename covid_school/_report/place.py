@@ -1,7 +1,7 @@
 """The report of one place."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -96,9 +96,7 @@ def place_page(findings: Findings, record: Mapping[str, Any]) -> str:
 
 def _parameters(findings: Findings, surveyed: bool) -> Iterator[_Parameter]:
     job, summary = findings.job, findings.fitted.fit.summary()
-    priors = asdict(job.settings.priors)
-    if not surveyed:
-        priors["ifr_multiplier"] = priors["ifr_multiplier_without_survey"]
+    priors = job.settings.priors.by_parameter(surveyed=surveyed)
     truths = job.truth.parameters if job.truth else {}
     for name, draws in findings.fitted.fit.posterior.items():
         for index in np.ndindex(draws.shape[2:]):

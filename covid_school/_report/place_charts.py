@@ -86,8 +86,7 @@ def survey(axes: Axes, findings: Findings, found: Survey | None) -> None:
 
     _band(axes, findings.band("ever_infected_survey_ages"), BLUE, "Model")
     if found:
-        positive = round(found.sample_size * found.prevalence)
-        interval = binomtest(positive, found.sample_size).proportion_ci(method="wilson")
+        interval = binomtest(found.positives, found.sample_size).proportion_ci(method="wilson")
         axes.plot([found.midpoint] * 2, interval, color=INK, linewidth=1)
         axes.plot([found.start, found.end], [found.prevalence] * 2, color=INK, linewidth=1)
         axes.plot(pd.Series({found.midpoint: found.prevalence}), "o", color=INK, markersize=4, label="Survey")

@@ -22,8 +22,10 @@ _MOST_ERROR = 0.5  # the fitted noise can widen until any deaths are inside
 
 def percent(share: float) -> str:
     """Signed, with a decimal for what would otherwise round to nothing."""
-    text = f"{share:+.0%}" if abs(share) >= 0.0095 else f"{share:+.1%}" if abs(share) >= 0.0005 else "0%"
-    return text.replace("-", MINUS)
+    for least, form in ((0.0095, "+.0%"), (0.0005, "+.1%")):
+        if abs(share) >= least:
+            return format(share, form).replace("-", MINUS)
+    return "0%"
 
 
 def amount(value: float) -> str:

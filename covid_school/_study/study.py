@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,17 @@ from covid_school import _folder as folders
 from covid_school._data import OwnFiles, study_countries
 from covid_school._data.places import find_place
 from covid_school._job import Job, Sampling, load_job
+from covid_school._record import STUDY_RECORD, read_record
 from covid_school._report import misfit, study_page
 from covid_school._run import effects_table
+from covid_school._scenarios import QUANTILES
 from covid_school._settings import ANALYSES, Settings, settings_for
 from covid_school._study.cluster import Cluster, outcomes
 from covid_school._terminal import counted, say, warn
 
-_RECORD, _EFFECTS = "study.json", "effects.csv"
-_COLUMNS = ["country", "analysis", "outcome", "q2.5", "q25", "q50", "q75", "q97.5"]
+_EFFECTS = "effects.csv"
+_COLUMNS = ["country", "analysis", "outcome", *QUANTILES]
+_FAULTS_TO_STOP = 3
 
 
 def choose_countries(listed: str | None) -> list[str]:
@@ -46,6 +49,10 @@ def _split(listed: str, option: str) -> list[str]:
     if names := [name.strip() for name in listed.split(",") if name.strip()]:
         return names
     raise InputError(f"{option} is empty. Give names with commas between them, or leave it out for all.")
+
+
+def _name_of(record: Mapping[str, Any]) -> str:
+    return f"{record['country']} {record['settings']['analysis']}"
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class Study:
     def _earlier_failures(self, overwrite: bool) -> dict[tuple[str, str], str]:
         """It is an error if the folder is in use for anything but this study."""
         remedy = "Choose another --out, or pass --overwrite."
-        record = folders.read_record(self.folder / _RECORD)
+        record = read_record(self.folder / STUDY_RECORD)
         if record is None:
             if not overwrite and any((self.folder / name).exists() for name in (folders.REPORT, _EFFECTS)):
                 raise InputError(f"{self.folder} has a report or effects that are not a study's. {remedy}")
@@ -109,7 +116,7 @@ class Study:
     def _load(self, countries: Sequence[str], analyses: Sequence[str]) -> Iterator[Job]:
         """The data are read here, so that only the client needs them."""
         errors = []
-        for code in counted(countries, len(countries), "Reading the data"):
+        for tried, code in enumerate(counted(countries, len(countries), "Reading the data"), start=1):
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("always", UserWarning)
@@ -119,7 +126,8 @@ class Study:
                 errors.append(str(error))
                 self._failures.update({(code, analysis): errors[-1] for analysis in analyses})
                 # One fault for every country is the data folder's or the download's, and will not mend.
-                if errors.count(errors[0]) == min(3, len(countries)) == countries.index(code) + 1:
+                all_alike = errors.count(errors[0]) == tried
+                if all_alike and tried == min(_FAULTS_TO_STOP, len(countries)):
                     raise
                 continue
             for analysis in analyses:
@@ -133,7 +141,7 @@ class Study:
             if overwrite:
                 return True
             raise
-        if finished and folders.is_outdated(folders.read_record(folder / folders.RECORD) or {}):
+        if finished and folders.is_outdated(read_record(folder / folders.RECORD) or {}):
             if not overwrite:
                 warn(f"Another version made {folder}. --overwrite makes it again.")
             return overwrite
@@ -142,14 +150,14 @@ class Study:
     def _write_record(self, failures: dict[tuple[str, str], str]) -> list[dict[str, str]]:
         listed = [{"country": c, "analysis": a, "cause": why} for (c, a), why in sorted(failures.items())]
         record = {"settings": self._settings_as_stored(), "failures": listed}
-        folders.write_file(self.folder / _RECORD, folders.record_bytes(record))
+        folders.write_file(self.folder / STUDY_RECORD, folders.record_bytes(record))
         return listed
 
     def _records(self) -> Iterator[dict[str, Any]]:
         """Those of earlier calls too, so that a study can be run in parts."""
         for code in study_countries():
             for analysis in (each for each in ANALYSES if (code, each) not in self._failures):
-                record = folders.read_record(self.folder / code / analysis / folders.RECORD)
+                record = read_record(self.folder / code / analysis / folders.RECORD)
                 wanted = {"country": code, "settings": self._settings_as_stored() | {"analysis": analysis}}
                 if record and any(folders.differences(record, wanted)):
                     warn(f"{code}/{analysis} was run with other settings, and is left out of the summary.")
@@ -162,8 +170,7 @@ class Study:
         effects = pd.concat(map(effects_table, records)) if records else pd.DataFrame(columns=_COLUMNS)
         write_csv(effects.reset_index(drop=True), self.folder / _EFFECTS)
         folders.write_file(self.report, study_page(records, failures, self.settings).encode())
-        unconverged = [f"{each['country']} {each['settings']['analysis']}" for each in records if not each["converged"]]
-        if unconverged:
+        if unconverged := [_name_of(each) for each in records if not each["converged"]]:
             warn(f"{len(unconverged)} of {len(records)} runs have not converged: {', '.join(unconverged)}.")
-        if poor := [f"{each['country']} {each['settings']['analysis']}" for each in records if misfit(each)]:
+        if poor := [_name_of(each) for each in records if misfit(each)]:
             warn(f"The model fits poorly in {len(poor)} of {len(records)} runs: {', '.join(poor)}.")
