@@ -13,7 +13,7 @@ from compartmental._base.errors import FailedRunsWarning, FitWarning, InputError
 from compartmental._inference import scores
 from compartmental._inference.future import later_index, longer_job
 from compartmental._inference.hub import hub_table, last_days
-from compartmental._inference.predictive import Predictive, Predictor, chosen, predict, with_targets
+from compartmental._inference.predictive import Predictive, Predictor, chosen, predict, require_targets
 from compartmental._inference.problem import Problem, posterior_of
 from compartmental._inference.rows import rows_within, summed, with_strata
 from compartmental._inference.walk import StepPrior
@@ -193,7 +193,7 @@ def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def forecast(
     problem: Problem, draws: Mapping[str, np.ndarray], end: TimeLike, seed: int, settings: Mapping[str, Mapping]
 ) -> Forecast:
-    fitted = with_targets(posterior_of(problem).predictor(), "A forecast")
+    fitted = require_targets(posterior_of(problem).predictor(), "A forecast")
     chosen(settings, fitted.bindings)
     targets = _later_targets(fitted, {name: values[0] for name, values in draws.items()}, end, settings)
     job = longer_job(fitted.job, targets)

@@ -127,9 +127,8 @@ def maximise(
     check_count("maximise: searches", searches, 1)
     check_count("maximise: seed", seed, 0)
     problem = as_problem("maximise", model, priors, targets, options)
-    best = (_by_filtering if posterior_of(problem).estimators else _by_gradients)(
-        problem, bool(posterior), searches, seed
-    )
+    climb = _by_filtering if posterior_of(problem).estimators else _by_gradients
+    best = climb(problem, bool(posterior), searches, seed)
     nested = [name for name in problem.parameters if posterior_of(problem).priors.free_parents(name)]
     if nested and not posterior:
         best.warnings.append(
@@ -159,8 +158,12 @@ def _by_filtering(problem: Problem, posterior: bool, searches: int, seed: int) -
     found = iterate(posterior_of(problem), estimator, posterior, searches, seed)
     if not np.isfinite(found.log_likelihood):
         raise SolveError("No search ended where the observations are possible. Check the priors, or add particles.")
-    apart = f"The two best searches ended {found.gap:.1f} apart in log likelihood, so a higher maximum may exist."
-    doubts = [apart] * (found.gap >= _AS_GOOD + 3 * found.gap_error) + _doubts_about_fit(problem, found.values)
+    doubts = []
+    if found.gap >= _AS_GOOD + 3 * found.gap_error:
+        doubts.append(
+            f"The two best searches ended {found.gap:.1f} apart in log likelihood, so a higher maximum may exist."
+        )
+    doubts += _doubts_about_fit(problem, found.values)
     unused = [name for name in problem.parameters if name not in estimator._own_among(found.values)]
     heights = {"log_likelihood": found.log_likelihood, "log_likelihood_error": found.error}
     return _maximum(problem, found.values, unused, warnings=doubts, _is_mode=posterior, **heights)

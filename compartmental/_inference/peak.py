@@ -12,12 +12,13 @@ from numpyro.distributions import constraints
 from compartmental._base.arrays import Array
 from compartmental._base.columns import column_names, flatten, unflatten
 from compartmental._inference.priors import Priors, Values
-from compartmental._inference.profile import FARTHEST_LOGARITHM, End, Profile, Quantity
+from compartmental._inference.profile import End, Profile, Quantity
 from compartmental._inference.surface import Surface
 from compartmental._sampling.search import Maxima, covariance_at
 
 _TYPICAL_DRAWS = 128
 _FARTHEST = 1e6  # in large changes
+_FARTHEST_LOGARITHM = 40.0
 _WELL_KNOWN = 0.02  # a standard error, as a share of a large change, that leaves no doubt
 _PROBE, _MOST_OF_A_RANGE = 0.4, 0.25  # how far an estimate is moved: as shares of itself, and of its bounds' range
 # Losses of log likelihood: none to speak of, little, that of one standard error, and much.
@@ -124,7 +125,7 @@ class Peak:
             values = np.where(np.arange(len(estimates)) == element.column, value, estimates)
             return float(self._surface.density.positions_of(values[None])[0] @ slope)
 
-        farthest = FARTHEST_LOGARITHM if is_squashed else _FARTHEST
+        farthest = _FARTHEST_LOGARITHM if is_squashed else _FARTHEST
         quantity = Quantity(lambda at: (at @ slope, np.broadcast_to(slope, at.shape)), farthest)
         return Natural(quantity, measured, lambda end: float(end.step.point.values[0, element.column]))
 
@@ -138,7 +139,7 @@ class Peak:
             found, slopes = plain(positions)
             return np.arcsinh(found / unit), slopes / np.hypot(found, unit)[:, None]
 
-        quantity = Quantity(measure, FARTHEST_LOGARITHM, least_error=float(np.ptp(np.arcsinh(values / unit))))
+        quantity = Quantity(measure, _FARTHEST_LOGARITHM, least_error=float(np.ptp(np.arcsinh(values / unit))))
         return Natural(quantity, lambda value: np.arcsinh(value / unit), lambda end: unit * np.sinh(end.step.quantity))
 
     @functools.cached_property

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array
-from compartmental._base.columns import flatten, unflatten
+from compartmental._base.columns import flatten
 from compartmental._base.compiling import compiled, compiled_roughly
 from compartmental._base.errors import InputError
 from compartmental._inference.chance import Estimator, fresh, in_threads
@@ -120,7 +119,7 @@ class Posterior:
         observed = [binding.target.observed.to_numpy() for binding in bindings]
         return np.concatenate([np.zeros(0), *map(np.ravel, self.priors.fixed.values()), *observed])
 
-    @cached_property
+    @functools.cached_property
     def for_samplers(self) -> "SamplerTarget":
         return SamplerTarget(self, self.coordinates.first_anchors())
 
@@ -136,7 +135,9 @@ class SamplerTarget:
         self.first_anchors, self.squashed = self._stored(anchors or {}), posterior.coordinates.squashed()
         self._with_gradient = compiled(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None, None)))
         self._unconstrain = compiled_roughly(jax.vmap(self._vector_of, (0, None)))
-        self._log_posterior = compiled(jax.vmap(lambda columns: posterior.on_natural_scale(self._named(columns))))
+        self._log_posterior = compiled(
+            jax.vmap(lambda row: posterior.on_natural_scale(posterior.priors.values_of(row)))
+        )
 
     def log_density(self, vector: Array, anchors: State) -> Array:
         softened, (within_limits, *_) = self._softened(vector, anchors)
@@ -179,10 +180,7 @@ class SamplerTarget:
         return evaluated.softened, (evaluated.within_limits, columns, evaluated.failed)
 
     def _vector_of(self, columns: Array, anchors: State) -> jax.Array:
-        return self._posterior.coordinates.unconstrain(self._named(columns), self._read(anchors))
-
-    def _named(self, columns: Array) -> Values:
-        return self._posterior.priors.fixed | unflatten(columns, self._posterior.priors.shapes)
+        return self._posterior.coordinates.unconstrain(self._posterior.priors.values_of(columns), self._read(anchors))
 
     def _stored(self, anchors: Anchors) -> State:
         return {

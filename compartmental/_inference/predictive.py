@@ -68,14 +68,14 @@ def chosen(names: Iterable[str], targets: Iterable[str]) -> list[str]:
     return list(names) or known
 
 
-def with_targets(model: Predictor | None, purpose: str) -> Predictor:
+def require_targets(model: Predictor | None, purpose: str) -> Predictor:
     if model is None or not model.bindings:
         raise InputError(f"{purpose} needs targets, and this problem has only a log likelihood.")
     return model
 
 
 def predict(given: Predictor | None, draws: Mapping[str, np.ndarray], seed: int) -> Predictive:
-    model = with_targets(given, "A predictive check")
+    model = require_targets(given, "A predictive check")
     expected = model.expected_in_draws(draws, seed)
     usable = expected.solved & (expected.excess == 0)
     if not usable.any():

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro import distributions
 from numpyro.distributions import Distribution
 
+from compartmental._base.arrays import Array
 from compartmental._base.checks import required_arguments
 from compartmental._base.columns import flatten, unflatten
 from compartmental._base.compiling import compiled
@@ -96,6 +97,10 @@ class Priors:
         levels = np.hstack([qmc.LatinHypercube(size, seed=rng).random(count) for size in sizes])
         seeds = rng.integers(2**31, size=count)
         return in_batches(self._at_levels, levels, seeds)
+
+    def values_of(self, columns: Array) -> Values:
+        """From one row of the free parameters, every parameter by name."""
+        return self.fixed | unflatten(columns, self.shapes)
 
     def all_parameters(self, columns: np.ndarray) -> dict[str, np.ndarray]:
         """From a row of the free parameters for each draw, every parameter with a leading draw axis."""

@@ -19,7 +19,6 @@ Measure = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _SPRING = 0.1  # its give, in standard errors
 _STUCK = 10.0  # in such gives
 _PRECISION = 1e-6  # in standard errors
-FARTHEST_LOGARITHM = 40.0
 
 
 class Quantity(NamedTuple):

@@ -31,7 +31,7 @@ class Likelihood:
         self._posterior, self._priors, self._adds_priors = posterior, posterior.priors, priors
         self.first_anchors: State = {}
         self.prior_draws = self._priors.draw
-        example = self._named(self.prior_draws(1, np.random.default_rng(0))[0])
+        example = self._priors.values_of(self.prior_draws(1, np.random.default_rng(0))[0])
         self.supports = {
             name: elementwise(self._priors.distribution(name, example)).support for name in self._priors.shapes
         }
@@ -59,19 +59,13 @@ class Likelihood:
         values = self.values_at(vector)
         log_prior = self._priors.log_density(values) if self._adds_priors else jnp.zeros(())
         evaluated = self._posterior.evaluate(values, log_prior, stiffness)
-        return evaluated.softened, (
-            evaluated.within_limits,
-            flatten(values, self._priors.shapes, jnp),
-            evaluated.failed,
-        )
+        columns = flatten(values, self._priors.shapes, jnp)
+        return evaluated.softened, (evaluated.within_limits, columns, evaluated.failed)
 
     def _vector_of(self, columns: Array) -> jax.Array:
-        values = self._named(columns)
+        values = self._priors.values_of(columns)
         parts = [biject_to(self._priors.distribution(name, values).support).inv(values[name]) for name in self.supports]
         return jnp.concatenate(list(map(jnp.ravel, parts)))
-
-    def _named(self, columns: Array) -> Values:
-        return self._priors.fixed | unflatten(columns, self._priors.shapes)
 
 
 class Surface:

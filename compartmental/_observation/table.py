@@ -59,18 +59,7 @@ class Table:
         self._splits = np.cumsum([len(seen) for _, seen in self.series])[:-1]
         self._observed = self._side_by_side([target.observed.to_numpy() for target in targets])
         self.present = self._side_by_side([1] * len(targets)).astype(bool)
-        self.carried = np.zeros(self.present.shape, dtype=bool)
-        for binding, block, (rows, columns) in zip(
-            bindings, np.split(self.carried, self._splits, axis=1), self._cells, strict=True
-        ):
-            covered = np.zeros(block.shape, dtype=int)
-            for row, column, length in zip(
-                rows, columns, () if binding.lengths is None else binding.lengths, strict=False
-            ):
-                block[row - length + 2 : row + 1, column] = True
-                covered[row - length + 1 : row + 1, column] += 1
-            if covered.max() > 1:
-                raise InputError(f"target '{binding.target.name}': a filter takes periods that do not overlap.")
+        self.carried = np.hstack([self._carried(each, *own) for each, own in zip(bindings, self._cells, strict=True)])
 
     def rows(self) -> Row:
         counts = [len(target.observed) for target in self.targets]
@@ -90,6 +79,19 @@ class Table:
             each.weight * _log_densities(each, seen, mean, which, parameters) for each, seen, mean, which in parts
         ]
         return jnp.where(row.present, jnp.concatenate(densities), 0).sum()
+
+    def _carried(self, binding: Binding, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """For one target's columns: each period's rows but its first."""
+        carried = np.zeros((self.length, columns.max() + 1), dtype=bool)
+        if binding.lengths is None:
+            return carried
+        covered = np.zeros(carried.shape, dtype=int)
+        for first, last, column in zip(rows - binding.lengths + 1, rows, columns, strict=True):
+            carried[first + 1 : last + 1, column] = True
+            covered[first : last + 1, column] += 1
+        if covered.max() > 1:
+            raise InputError(f"target '{binding.target.name}': a filter takes periods that do not overlap.")
+        return carried
 
     def _by_target(self, *columns: jax.Array) -> Iterator[tuple[Any, ...]]:
         return zip(self.targets, *(jnp.split(each, self._splits) for each in columns), strict=True)

@@ -123,9 +123,8 @@ class Course:
         first, second = layout.kinds[source[inside]], layout.kinds[destination[inside]]
         joined = np.zeros((len(populations), len(populations)), dtype=bool)
         joined[first, second] = True
-        return csgraph.connected_components(joined & (populations == populations[:, None]), directed=False)[1][
-            layout.kinds
-        ]
+        _, groups = csgraph.connected_components(joined & (populations == populations[:, None]), directed=False)
+        return groups[layout.kinds]
 
     def _susceptible(self, people: np.ndarray, infected: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """In each group, those at risk who cannot have been infected; if immunity wanes, the only ones at risk."""

@@ -45,7 +45,7 @@ _TIME_ZERO = _Unstated(0.0)
 
 def r0(
     model: Model,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | Fitted | None = None,
     *,
     at: TimeLike = _TIME_ZERO,
     by: str | None = None,
@@ -59,7 +59,7 @@ def r0(
     is one generation and back again another, so a vector-borne R0 is the square root of the host-to-host number.
 
     Args:
-        parameters: One set of values, or draws along a leading axis.
+        parameters: One set of values, draws along a leading axis, or a `Fit`.
         at: The time or date whose rates and interventions apply. No trigger has fired. A seasonal model should give it.
         by: The name of some `Strains`, for a value for each.
         infected: The compartments that carry the infection. Default: from infection to the last infectious one.

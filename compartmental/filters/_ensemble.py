@@ -35,12 +35,8 @@ class CloudFilter(Filter):
     def __init__(self, process: Process, targets: Sequence[Target], what: str, count: int, seed: int) -> None:
         super().__init__(process, targets, seed)
         check_count(what, count, 2)
-        process = self._process
-        width = (
-            process._first_draws
-            + process._draws_in(jax.tree.map(lambda each: each[0], self._intervals))
-            + process._size
-        )
+        first_interval = jax.tree.map(lambda each: each[0], self._intervals)
+        width = self._process._first_draws + self._process._draws_in(first_interval) + self._process._size
         check_size(10 * count * width, MOST_VALUES, "values in each step", f"Use fewer {what}.")
         self._count = count
         # Filters that differ only in their seeds or their counts share what is compiled.

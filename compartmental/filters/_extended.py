@@ -51,7 +51,8 @@ class ExtendedKalmanFilter(Filter):
 
         slopes, step = jax.jacfwd(advance, has_aux=True)(jnp.pad(belief.mean, (0, self._process._draws_in(interval))))
         carried, fresh = slopes[:, :size], slopes[:, size:]
-        return Gaussian(step.state, carried @ belief.covariance @ carried.T + fresh @ fresh.T), *step[1:]
+        covariance = carried @ belief.covariance @ carried.T + fresh @ fresh.T
+        return Gaussian(step.state, covariance), step.clipped, step.status
 
     def _update(
         self, belief: Gaussian, row: Row, time: jax.Array, values: Values, key: jax.Array

@@ -281,12 +281,16 @@ class Filtered(Estimate):
         counts = [len(each) for each in np.array_split(range(draws), min(passes, draws))]
         traced = [method._traced(self._values, count, each) for each, count in enumerate(counts)]
         outputs, ancestors = np.concatenate([each[0] for each in traced], axis=1), sum(each[1] for each in traced)
-        few = f"The trajectories have only {ancestors} ancestors early on, so they understate the uncertainty there."
-        doubts = [f"{few} Ask for more `passes`."] * (ancestors < min(draws / 2, FEWEST_PARTICLES))
-        people = np.zeros((len(self._times), len(self._labels.compartments)))
-        return Estimate(
-            self._labels, self._times, Summary(outputs.mean(1), outputs.std(1), outputs, people), people, doubts
-        )
+        doubts = []
+        if ancestors < min(draws / 2, FEWEST_PARTICLES):
+            doubts.append(
+                f"The trajectories have only {ancestors} ancestors early on, so they understate the uncertainty there. "
+                "Ask for more `passes`."
+            )
+        # Clipping was judged in the run itself, and is not told of again.
+        nobody = np.zeros((len(self._times), len(self._labels.compartments)))
+        summary = Summary(outputs.mean(1), outputs.std(1), outputs, people=nobody)
+        return Estimate(self._labels, self._times, summary, clipped=nobody, doubts=doubts)
 
     def forecast(self, end: TimeLike, *, draws: int = 400, seed: int = 0) -> Estimate:
         """Trajectories from the last observation to `end`, with the noise and drift going on.

@@ -76,10 +76,8 @@ class _NoisyRates(Rates):
 def lower_with_noise(system: System, noises: Sequence[Noise], locates: bool) -> NoisyStep:
     from scipy.sparse import coo_array, csgraph
 
-    rates, size = (
-        _NoisyRates(system, noises, Comparing.BY_LATCH if locates else Comparing.DIRECTLY),
-        system.graph.layout.size,
-    )
+    rates = _NoisyRates(system, noises, Comparing.BY_LATCH if locates else Comparing.DIRECTLY)
+    size = system.graph.layout.size
     source, destination, rate, people = arcs_of(rates.graph.edges, rates)
     leaves, arrives = source != NONE, destination != NONE
     compartments = (

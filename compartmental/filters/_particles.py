@@ -207,19 +207,17 @@ class ParticleFilter(CloudFilter, chance.Estimator):
             is_seen = row.present.any()
             positions += (place > 0) * is_seen * swarm.later_steps * _unit_steps(keys[1], positions.shape)
             values = values_of(positions)
-            states, status = jax.lax.cond(
-                place > 0,
-                lambda: self._process._advance_all(
-                    cloud.states, interval_before(place, self._intervals), values, keys[0]
-                )[::2],
-                lambda: (cloud.states, jnp.zeros(count, int)),
-            )
+
+            def advanced() -> tuple[jax.Array, jax.Array]:
+                interval = interval_before(place, self._intervals)
+                step = self._process._advance_all(cloud.states, interval, values, keys[0])
+                return step.state, step.status
+
+            states, status = jax.lax.cond(place > 0, advanced, lambda: (cloud.states, jnp.zeros(count, int)))
             densities = self._weights(cloud._replace(states=states), row, times[place], values)[1]
-            densities += (
-                is_seen
-                * jax.vmap(lambda each: swarm.log_prior(swarm.values_at(each)))(positions)
-                / self._observed_times
-            )
+            # Each observed time takes an equal part of the prior.
+            log_priors = jax.vmap(lambda each: swarm.log_prior(swarm.values_at(each)))(positions)
+            densities += is_seen * log_priors / self._observed_times
             densities = jnp.where((status == 0) & (densities < jnp.inf), densities, -jnp.inf).clip(min=_IMPOSSIBLE)
             total = logsumexp(densities)
             kept = resample(densities - total, count, keys[0, 0] / 2**32)
