@@ -73,6 +73,8 @@ class Model:
 
     def add(self, *flows: Flow) -> Self:
         """More flows. Stratifications that the model already has divide them, but do not adjust them."""
+        if any(isinstance(each, Compartment) for each in flows):
+            raise ModelError("add takes flows. Declare a compartment with the others, where it can start empty.")
         return self._with(flows=self._declaration.flows + _placed(flows, len(self._declaration.stratifications)))
 
     def observe(self, **outputs: Value) -> Self:

@@ -1,6 +1,7 @@
 """Array code that runs in NumPy on plain numbers, and in JAX as soon as a traced value takes part."""
 
 import datetime
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -11,6 +12,7 @@ import numpy as np
 from compartmental._base.errors import ModelError
 
 Array: TypeAlias = Any  # NumPy's or JAX's
+Values: TypeAlias = Mapping[str, Array]  # of parameters, by name
 
 
 def namespace(*values: object) -> ModuleType:

@@ -17,12 +17,21 @@ from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE
 from compartmental._compile.system import System
 from compartmental._compile.undated import cycles_in, first_undated, rates_of
-from compartmental._declare.expressions import Constant, Expression, Moments, Parameter, Stage, is_number, walk
+from compartmental._declare.expressions import (
+    Constant,
+    Expression,
+    Moments,
+    Operation,
+    Parameter,
+    Stage,
+    is_number,
+    walk,
+)
 from compartmental._declare.flows import Absolute, Birth, Importation, Infection, Transition
 from compartmental._declare.movements import Ageing, Travel
 from compartmental._declare.strata import in_order_of_age
 from compartmental._declare.stratification import Overwrite, Strains, Stratification, value_of
-from compartmental._declare.totals import People
+from compartmental._declare.totals import People, Total
 
 VACCINATION = re.compile("vacc|immuni[sz]|dose|jab", re.IGNORECASE)
 _DEATH = re.compile(r"(?i:dead|death|deceased|fatal|mortality|buri|(?<![a-z])(die[sd]?|dying)(?![a-z]))|^D(?![A-Za-z])")
@@ -214,6 +223,28 @@ def _is_zero(adjustment: Expression | Overwrite) -> bool:
     return is_number(value_of(adjustment), 0)
 
 
+def _infectors_counted_twice(model: _Model) -> Messages:
+    for edges in model.infections:
+        for factor in _factors_of(edges.flow.rate):
+            counted = model.declaration.named(factor.names) if isinstance(factor, People) else ()
+            if counted and all(any(not is_number(level, 0) for level in each.infectiousness) for each in counted):
+                yield (
+                    f"flow '{edges.flow.name}': an Infection multiplies its rate by the infectious already, and this "
+                    f"rate has the factor {factor} too. Leave that out or, to write the whole force of infection "
+                    "yourself, use a Transition."
+                )
+
+
+def _factors_of(expression: Expression) -> list[Expression]:
+    """Those to which it is in proportion."""
+    match expression:
+        case Operation(name="multiply", args=args):
+            return [factor for arg in args for factor in _factors_of(arg)]
+        case Operation(name="divide", args=(numerator, _)):
+            return _factors_of(numerator)
+    return [expression]
+
+
 def _forced_from_equilibrium(model: _Model) -> Messages:
     if not model.declaration.starts_at_equilibrium or model.declaration.has_burn_in:
         return
@@ -379,6 +410,21 @@ def _ages_out_of_order(model: _Model) -> Messages:
 # Mixing
 
 
+def _shedding_pooled(model: _Model) -> Messages:
+    """Strata that have their own contacts will have their own reservoirs too."""
+    for each in model.stratifications:
+        for edges in model.shared_out(each) if each.mixing else ():
+            flow = edges.flow
+            if not isinstance(flow, Importation) or each.name in flow.split or each.name in flow.rate.dims:
+                continue
+            is_apart = model.declaration.by_name[model.layout.name_of(edges.destination[0])].population is not None
+            if is_apart and (totals := [factor for factor in _factors_of(flow.rate) if isinstance(factor, Total)]):
+                yield (
+                    f"flow '{flow.name}' adds up {totals[0]} over every {each.name}, and shares that out again. For "
+                    f"each to have its own, add .by('{each.name}'). To share it out, give the flow a `split`."
+                )
+
+
 def _contacts_counted_twice(model: _Model) -> Messages:
     def most_contacts(each: Stratification) -> float:
         rows = np.zeros(len(each.strata))
@@ -449,6 +495,7 @@ _CHECKS = (
     _not_people,
     _deaths_replaced_twice,
     _two_stays,
+    _infectors_counted_twice,
     _forced_from_equilibrium,
     _equal_shares,
     _born_into_later_strata,
@@ -456,6 +503,7 @@ _CHECKS = (
     _part_of_a_stratum,
     _adjustments_lost,
     _ages_out_of_order,
+    _shedding_pooled,
     _contacts_counted_twice,
     _contacts_transposed,
     _travel_without_mixing,

@@ -2,21 +2,19 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array, Values, namespace
 from compartmental._base.limits import MOST_STEPS, check_size
 from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.layout import NONE
 from compartmental._declare.expressions import Expression, Moments
 from compartmental._declare.schedules import Due
-
-Values = Mapping[str, Array]
 
 _ROUNDING = 1e-12  # as a share of the latest time: moments so close together are one
 

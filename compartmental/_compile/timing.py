@@ -4,20 +4,18 @@ Knots are read from the declaration. A formula that uses `time` in any other way
 """
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array, Values, namespace
 from compartmental._base.period import Period
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.inputs import Inputs
 from compartmental._compile.knots import is_comparison, knots_in, knots_of
 from compartmental._declare.expressions import Call, Expression, Moments, Parameter, Stage, Time, walk
 from compartmental._declare.time_functions import Interpolation
-
-Values = Mapping[str, Array]
 
 _PROBES_PER_DAY, _LEAST_PROBES, _MOST_PROBES = 32, 4_096, 200_000
 _MOST_VALUES = 5_000_000

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from compartmental._base.arrays import Array, as_numbers, namespace, pad_rank
+from compartmental._base.calendar import is_date
 from compartmental._base.errors import ModelError, ModelWarning, warn
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._declare import history
@@ -203,11 +204,20 @@ class Expression:
     def __matmul__(self, other: Value) -> Expression:
         return self.__array_ufunc__(np.matmul, "__call__", self, other)
 
+    def __rmatmul__(self, other: Value) -> Expression:
+        return self.__array_ufunc__(np.matmul, "__call__", other, self)
+
     def __mod__(self, other: Value) -> Expression:
         return self.__array_ufunc__(np.remainder, "__call__", self, other)
 
+    def __rmod__(self, other: Value) -> Expression:
+        return self.__array_ufunc__(np.remainder, "__call__", other, self)
+
     def __floordiv__(self, other: Value) -> Expression:
         return self.__array_ufunc__(np.floor_divide, "__call__", self, other)
+
+    def __rfloordiv__(self, other: Value) -> Expression:
+        return self.__array_ufunc__(np.floor_divide, "__call__", other, self)
 
     def __eq__(self, other: Value) -> Any:
         return _compared(self, other, equal=True)
@@ -605,6 +615,8 @@ def as_condition(value: Value, user: str) -> Expression:
 
 def _compared(first: Expression, second: Value, *, equal: bool) -> Any:
     """The expression for `==` or `!=`."""
+    if first is time and is_date(second):
+        raise ModelError(f"time is a number, so compare it with date({second!r}). For a single day, use a pulse.")
     if not isinstance(second, numbers.Real | Expression):
         return NotImplemented
     try:

@@ -21,6 +21,8 @@ _TAPER = InDays(0.02)
 
 
 def as_selection(end: End) -> People:
+    if isinstance(end, Expression) and not isinstance(end, People):
+        raise ModelError(f"expected compartments, not the formula {end}. A formula belongs in the rate.")
     if not isinstance(end, People):
         return People(as_names(end))
     if end.args or end.kept:

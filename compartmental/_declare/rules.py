@@ -8,6 +8,7 @@ from compartmental._base.errors import ModelError
 from compartmental._declare import history
 from compartmental._declare.checks import blaming
 from compartmental._declare.expressions import (
+    Constant,
     Expression,
     History,
     Stage,
@@ -101,6 +102,8 @@ def triggered(
             off = as_condition(until, "triggered: `until`")
         reviews = () if every is None and at is None else (schedule(at, every),)
         length = as_expression(np.inf if lasting is None else lasting)
+        if isinstance(length, Constant) and not (length.value >= 0).all():
+            raise ModelError(f"lasting must be a length of time, not {length}.")
         on, off = _with_memory([on, off], reviews)
         if unfit := [each for each in (on, off, length) if each.shape or each.stage > Stage.STATE]:
             raise ModelError(

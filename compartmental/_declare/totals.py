@@ -114,6 +114,11 @@ def flow(
 
     `strata` select as `per_stratum` does. `source` and `destination` select by the strata of one end.
     """
+    if isinstance(source, str | People) or isinstance(destination, str | People):
+        raise ModelError(
+            "flow: `source` and `destination` select strata, as in {'age': 'child'}. To count only the flow from or to "
+            "one compartment, give that flow a name of its own."
+        )
     return Moved(as_names(names), as_filter(strata), source=as_filter(source), destination=as_filter(destination))
 
 

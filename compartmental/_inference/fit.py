@@ -252,16 +252,23 @@ class Fit(Fitted):
         return predict(posterior_of(self._own_problem()).predictor(), self.draws(draws), seed)
 
     def forecast(
-        self, *, end: TimeLike, draws: int = 1000, seed: int = 0, settings: Mapping[str, Mapping] | None = None
+        self,
+        *,
+        end: TimeLike,
+        draws: int = 1000,
+        seed: int = 0,
+        settings: Mapping[str, Mapping] | None = None,
+        model: Any = None,
     ) -> Forecast:
         """The reports that each target would give after its data, at their usual spacing, with their noise.
 
         A period is included if its last day is `end` or earlier. `settings` gives later values for a target's
-        settings, which those that went by observation need: `{"survey": {"trials": 500}}`.
+        settings, which those that went by observation need: `{"survey": {"trials": 500}}`. Another `model`, such as
+        the fitted one with an intervention, runs in its place from the fit's start.
         """
         if not self.converged:
             warn(self.warnings[0], FitWarning)
-        return forecast(self._own_problem(), self.draws(draws), end, seed, settings or {})
+        return forecast(self._own_problem(), self.draws(draws), end, seed, settings or {}, model)
 
     def _own_problem(self) -> Problem:
         if self.problem is None:

@@ -11,15 +11,18 @@ import pandas as pd
 from compartmental._base.calendar import DateLike, TimeLike, is_date
 from compartmental._base.errors import FailedRunsWarning, FitWarning, InputError, warn
 from compartmental._inference import scores
+from compartmental._inference.filtered_model import FilteredModel
 from compartmental._inference.future import later_index, longer_job
 from compartmental._inference.hub import hub_table, last_days
 from compartmental._inference.predictive import Predictive, Predictor, chosen, predict, require_targets
 from compartmental._inference.problem import Problem, posterior_of
 from compartmental._inference.rows import rows_within, summed, with_strata
 from compartmental._inference.walk import StepPrior
+from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import moments_of
 from compartmental._observation.observed import Observed, as_series, periods_in, spelt
 from compartmental._observation.targets import Target
+from compartmental._run.job import Job
 from compartmental.tables import write_csv
 
 if TYPE_CHECKING:
@@ -191,12 +194,19 @@ def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def forecast(
-    problem: Problem, draws: Mapping[str, np.ndarray], end: TimeLike, seed: int, settings: Mapping[str, Mapping]
+    problem: Problem,
+    draws: Mapping[str, np.ndarray],
+    end: TimeLike,
+    seed: int,
+    settings: Mapping[str, Mapping],
+    scenario: Model | None,
 ) -> Forecast:
     fitted = require_targets(posterior_of(problem).predictor(), "A forecast")
     chosen(settings, fitted.bindings)
     targets = _later_targets(fitted, {name: values[0] for name, values in draws.items()}, end, settings)
     job = longer_job(fitted.job, targets)
+    if scenario is not None:
+        job = _of_scenario(job, scenario, fitted)
     job.warn_of_doubts()
     model = fitted.with_targets(job, targets)
     past, later = predict(fitted, draws, seed), predict(model, draws, seed + 1)
@@ -208,6 +218,15 @@ def forecast(
     _warn_of_ended_walks(problem, model, targets)
     observed = {name: past.observed[name] for name in later.simulated}
     return Forecast(observed, later.expected, later.simulated, later.rejected, later._labels, _past=past, _fitted=past)
+
+
+def _of_scenario(job: Job, scenario: Model, fitted: Predictor) -> Job:
+    if isinstance(fitted, FilteredModel):
+        raise InputError("A particle fit forecasts from its filter's own states, so it takes no other `model`.")
+    compiler = compiler_of(scenario)
+    if compiler.declaration.calendar != job.compiler.declaration.calendar:
+        raise InputError("A forecast's `model` must have the fitted model's origin and unit of time.")
+    return replace(job, compiler=compiler)
 
 
 def _later_targets(

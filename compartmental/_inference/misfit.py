@@ -31,20 +31,10 @@ def doubts_about_model(
 
 
 def _spacing(binding: Binding, model: Predictor) -> str | None:
-    """Weekly figures are nearly always totals, and a free reporting share would hide the factor of 7."""
-    target, job = binding.target, model.job
-    output = job.system.outputs[target.output]
-    intervals = binding.usual_gap(job.period)
-    if intervals < 2 or measures_of([output]).get(output) is not Measure.COUNT:
+    output = model.job.system.outputs[binding.target.output]
+    if measures_of([output]).get(output) is not Measure.COUNT:
         return None
-    remedy = f"observe .rolling_sum({intervals}). If each covers one interval, say so with .rolling_sum(1)"
-    if isinstance(model, FilteredModel):
-        remedy = f"give every={intervals * job.period.every:g}. If each covers one interval, give the others as NaN"
-    return (
-        f"The observations of '{target.name}' are {intervals} output times apart, but '{target.output}' counts only "
-        f"the last interval before each. If they are totals, the fit is wrong: index them by pandas periods, or "
-        f"{remedy}."
-    )
+    return binding.doubt_about_totals(model.job.period, is_filtered=isinstance(model, FilteredModel))
 
 
 def _coverage(name: str, check: Predictive) -> str | None:

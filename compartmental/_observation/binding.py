@@ -78,7 +78,21 @@ class Binding:
         found = compiled_roughly(jax.vmap(both))(expected, simulated.astype(float), dict(draws))
         return jax.tree.map(np.asarray, found) if found[0].shape == expected.shape else None
 
-    def usual_gap(self, period: Period) -> int:
+    def doubt_about_totals(self, period: Period, is_filtered: bool) -> str | None:
+        """For an output that counts. Weekly figures are nearly always totals, and a reporting share would hide that."""
+        target, intervals = self.target, self._usual_gap(period)
+        if intervals < 2:
+            return None
+        remedy = f"observe .rolling_sum({intervals}). If each covers one interval, say so with .rolling_sum(1)"
+        if is_filtered:
+            remedy = f"give every={intervals * period.every:g}. If each covers one interval, give the others as NaN"
+        return (
+            f"The observations of '{target.name}' are {intervals} output times apart, but '{target.output}' counts "
+            f"only the last interval before each. If they are totals, the fit is wrong: index them by pandas periods, "
+            f"or {remedy}."
+        )
+
+    def _usual_gap(self, period: Period) -> int:
         """The output times between observations if they come regularly, gaps and all; and otherwise 0."""
         if self.lengths is not None:
             return 0

@@ -220,7 +220,8 @@ class NextGeneration:
         if len(curved := self._others[~linear]):
             raise ModelError(
                 f"flow '{self._name(curved[0])}' is not in proportion to the infected at {when}, so it has no one "
-                "value for each of them. Declare it as an Infection."
+                "value for each of them. Declare it as an Infection, whose rate leaves out the infectors: "
+                "beta * W / (K + W) becomes rate=beta / (K + W), by='W', density=True."
             )
         arrivals = (self._destination[self._others], np.arange(len(self._others)))
         return [

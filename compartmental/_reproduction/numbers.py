@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from compartmental._base.arrays import Values
 from compartmental._base.calendar import DateLike, InDays, TimeLike, as_date, is_date
 from compartmental._base.errors import ModelError, ModelWarning, suggest, warn
 from compartmental._compile.inputs import Feed, Feeder
@@ -29,7 +30,6 @@ from compartmental._run.diagnose import initial_states
 from compartmental._run.job import AnySolver, plan
 from compartmental._run.parameters import Fitted, has_draws, parameter_sets, read_draws
 from compartmental._run.result import Result, arrays_of
-from compartmental._run.runner import Values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,6 +75,7 @@ def r0(
     _warn_of_doubts(system, matrix, at)
     states = matrix.course.disease_free(np.array(initial_states(system, sets, times)), matrix.infected, susceptible)
     numbers = _radii(system, matrix, blocks, sets, times, states[:, None])
+    _warn_if_nothing_spreads(numbers, infected)
     draws = {"draw": range(len(sets))} if has_draws(compiler.parameters, parameters) else {}
     return _labelled("R0", numbers, {**draws, **strains}) if draws or strains else numbers.item()
 
@@ -129,6 +130,7 @@ def rt(
         [each.reshape(len(sets), len(moments), each.size // (len(sets) * len(moments))) for each in columns], axis=-1
     )
     numbers = _radii(system, matrix, blocks, sets, moments, states.clip(min=0))
+    _warn_if_nothing_spreads(numbers, infected)
     draws = {"draw": range(len(sets))} if many else {}
     dates = job.period.dates
     return _labelled("Rt", numbers, {**draws, "time": moments if dates is None else dates, **strains})
@@ -141,6 +143,15 @@ def _matrix_of(system: System, infected: End | None) -> NextGeneration:
 @functools.lru_cache(maxsize=4)
 def _usual_matrix(system: System) -> NextGeneration:
     return NextGeneration(system, None)
+
+
+def _warn_if_nothing_spreads(numbers: np.ndarray, infected: End | None) -> None:
+    if infected is not None and not numbers.any():
+        warn(
+            "the compartments in `infected` cause no new infections. Name all that the infection passes through, "
+            "any reservoir or vector among them.",
+            ModelWarning,
+        )
 
 
 def _warn_of_doubts(system: System, matrix: NextGeneration, at: TimeLike) -> None:

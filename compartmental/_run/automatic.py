@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from compartmental._base.arrays import Values
 from compartmental._base.errors import ModelError, SolveError
 from compartmental._base.limits import MOST_STEPS, MOST_VALUES
 from compartmental._engines.choice import choose_engine
@@ -12,7 +13,7 @@ from compartmental._engines.solvers import RK4, Adaptive, Solver, Stiff
 from compartmental._run.job import Job
 from compartmental._run.parameters import read_numbers
 from compartmental._run.result import Result
-from compartmental._run.runner import Attempt, Values
+from compartmental._run.runner import Attempt
 from compartmental._run.status import Status
 from compartmental._run.underflow import LOST
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from compartmental._base.arrays import Values
 from compartmental._base.checks import check_count
 from compartmental._base.errors import AccuracyWarning, InputError, ModelError, SolveError, warn
 from compartmental._base.limits import MOST_VALUES, check_size
@@ -24,8 +25,8 @@ from compartmental._run.job import Job
 from compartmental._run.outputs import axes_of
 from compartmental._run.parameters import Draws
 from compartmental._run.result import Result
-from compartmental._run.runner import Attempt, Runner, Solution, Values, chatter_message
-from compartmental._run.status import Status, warn_of_failures
+from compartmental._run.runner import Attempt, Runner, Solution, chatter_message
+from compartmental._run.status import Status, doubts_about_stability, warn_of_failures
 from compartmental._stochastic.solvers import TauLeap
 
 if TYPE_CHECKING:
@@ -181,7 +182,9 @@ class _Method:
             return np.zeros(batch.count, dtype=bool)
         if self.one_by_one or self.keeps_endings:
             return np.ones(batch.count, dtype=bool)
-        solution, final, infected, chatters = runner.solve_batch(batch.values, batch.count, task.after[0])
+        solution, final, infected, chatters, fastest_exit = runner.solve_batch(batch.values, batch.count, task.after[0])
+        fastest_exit = fastest_exit[solution.status == Status.OK].max(initial=0)
+        part.doubts.extend(doubts_about_stability(runner.system, runner.solver, fastest_exit))
         if chatters.any():
             part.doubts.append(chatter_message(runner.solver))
         _place(part.solution, first, solution)

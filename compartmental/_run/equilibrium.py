@@ -8,7 +8,7 @@ the pull, and the last give the gradient, by the implicit function theorem.
 
 import enum
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array, Values, namespace
 from compartmental._base.compiling import compiled
 from compartmental._base.errors import SolveError
 from compartmental._base.limits import check_size
@@ -29,7 +29,6 @@ from compartmental._declare.flows import Infection
 from compartmental._engines.implicit import Implicit, Solve
 from compartmental._engines.vectorised import Vectorised
 
-Values = Mapping[str, Array]
 _Change = Callable[[Array], Array]
 
 _MOST_COMPARTMENTS = 3_000

@@ -1,17 +1,14 @@
 """Saying so when a gradient leaves out the movement of a jump."""
 
 import functools
-from collections.abc import Mapping
 
 import jax
 
-from compartmental._base.arrays import Array
+from compartmental._base.arrays import Array, Values
 from compartmental._base.errors import AccuracyWarning, warn
 from compartmental._compile.system import System
 from compartmental._compile.timing import Timing
 from compartmental._declare.expressions import Parameter, walk
-
-Values = Mapping[str, Array]
 
 
 def with_gradients_watched(parameters: Values, system: System, timing: Timing, locates: bool) -> Values:

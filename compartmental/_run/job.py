@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from compartmental._base.arrays import Values
 from compartmental._base.calendar import TimeLike
 from compartmental._base.errors import AccuracyWarning, ModelError, ModelWarning, suggest, warn
 from compartmental._base.period import Period
@@ -19,7 +20,7 @@ from compartmental._run.continuing import Ending, Endings, check_alike, check_ru
 from compartmental._run.outputs import warn_of_spacing
 from compartmental._run.parameters import Draws, Fitted, has_draws, read_draws
 from compartmental._run.result import Result, ending_of
-from compartmental._run.runner import Attempt, Runner, Values
+from compartmental._run.runner import Attempt, Runner
 from compartmental._stochastic.solvers import EulerMultinomial, Stochastic, noise_of
 
 AnySolver: TypeAlias = Solver | Stochastic | None

@@ -15,7 +15,9 @@ from compartmental._compile.system import System
 from compartmental._declare import history
 from compartmental._declare.copies import copied
 from compartmental._declare.expressions import Call, Constant, Expression, History, Moments, Operation, Stage, walk
+from compartmental._engines.solvers import Euler
 from compartmental._run.saving import Measure, Saving, has_distribution, measures_of
+from compartmental._stochastic.solvers import EulerMultinomial
 
 Axes = dict[str, tuple[Any, ...]]
 Series = Mapping[Expression, Array]
@@ -99,6 +101,12 @@ class Outputs:
 
 def warn_of_spacing(system: System, period: Period, solver: object) -> None:
     """Say where an output depends on the time between outputs, and may not be meant to."""
+    if isinstance(solver, Euler | EulerMultinomial) and Saving(system, period, solver).cuts_steps(solver.step):
+        warn(
+            f"a delay or a stay shortens the steps of {solver}, which changes the run. Choose a step that divides "
+            "the time between each two outputs.",
+            ModelWarning,
+        )
     are_far_apart = period.every > 1.001 * period.calendar.day
     for name, output in system.outputs.items() if are_far_apart else ():
         if (factor := _changing_factor(output)) is not None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array, Values, namespace
 from compartmental._base.compiling import compiled
 from compartmental._base.errors import AccuracyWarning, warn
 from compartmental._base.limits import MOST_VALUES, check_size
@@ -35,9 +35,7 @@ from compartmental._run.gradients import warn_if_chattering, with_gradients_watc
 from compartmental._run.output_units import units_of
 from compartmental._run.outputs import Outputs
 from compartmental._run.result import Result
-from compartmental._run.status import Status, amounts_in, is_amount, status_of
-
-Values = Mapping[str, Array]
+from compartmental._run.status import Status, amounts_in, doubts_about_stability, is_amount, status_of
 
 _FEW_RUNS, _MANY_RUNS = 16, 128
 MOST_VALUES_AT_ONCE = 4_000_000
@@ -51,6 +49,16 @@ class Solution(NamedTuple):
 
     outputs: dict[str, Array]
     status: Array
+
+
+class SolvedRows(NamedTuple):
+    """For each draw of a batch: its solution, and the parts of its trajectory that may raise a doubt."""
+
+    solution: Solution
+    final: Array
+    infected: Array
+    chatters: Array
+    fastest_exit: Array
 
 
 class Attempt(NamedTuple):
@@ -79,6 +87,7 @@ class Attempt(NamedTuple):
         doubts = self.doubts
         if not doubts and trajectory.chatters:
             doubts = (chatter_message(self.runner.solver),)
+        doubts += doubts_about_stability(system, self.runner.solver, trajectory.health.fastest_exit)
         return (*doubts, underflow.MESSAGE) if is_lost else doubts
 
     def warn_of_doubts(self) -> None:
@@ -192,16 +201,16 @@ class Runner(BaseRunner):
             return _MANY_RUNS
         return _FEW_RUNS if per_run <= MOST_VALUES_AT_ONCE else 1
 
-    def solve_batch(self, draws: Values, size: int, after: Ending | None) -> tuple[Solution, Array, Array, Array]:
-        """For each draw: the solution, the last state, any total of the infected, and whether it chatters."""
+    def solve_batch(self, draws: Values, size: int, after: Ending | None) -> SolvedRows:
         return jax.tree.map(np.asarray, self._rows_after(after)(dict(draws), np.arange(size)))
 
-    def _solve_rows(self, after: Ending | None) -> Callable[..., tuple[Solution, Array, Array, Array]]:
-        def solve_row(parameters: Values, row: Array) -> tuple[Solution, Array, Array, Array]:
+    def _solve_rows(self, after: Ending | None) -> Callable[..., SolvedRows]:
+        def solve_row(parameters: Values, row: Array) -> SolvedRows:
             """The row's number gives a batch its size, even in a model without parameters."""
             solution, attempt = self._solve(parameters, after)
             trajectory = attempt.trajectory
-            return solution, trajectory.final, trajectory.infected, trajectory.chatters
+            fastest_exit = trajectory.health.fastest_exit
+            return SolvedRows(solution, trajectory.final, trajectory.infected, trajectory.chatters, fastest_exit)
 
         return compiled(jax.vmap(solve_row))
 

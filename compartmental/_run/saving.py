@@ -9,7 +9,17 @@ from compartmental._base.arrays import Array, namespace, pad_rank
 from compartmental._base.period import Period
 from compartmental._compile.system import System
 from compartmental._declare import history
-from compartmental._declare.expressions import Constant, Expression, History, Index, Operation, Stack, Stage, walk
+from compartmental._declare.expressions import (
+    Constant,
+    Expression,
+    History,
+    Index,
+    Operation,
+    Stack,
+    Stage,
+    is_number,
+    walk,
+)
 from compartmental._declare.totals import Moved
 from compartmental._engines.solvers import Euler
 from compartmental._stochastic.solvers import EulerMultinomial
@@ -49,7 +59,7 @@ def _measure(node: Expression, args: list[Measure | None]) -> Measure | None:
         return level if node.method in (history.cumulative, history.occupancy) and args[0] is count else None
     if set(args) == {level}:
         return level
-    counts = [measure is count or _is_zero(arg) for measure, arg in zip(args, node.args, strict=True)]
+    counts = [measure is count or is_number(arg, 0) for measure, arg in zip(args, node.args, strict=True)]
     match node:
         case Index() | Stack() | Operation(name="add" | "subtract" | "negative"):
             adds_up = all(counts)
@@ -62,10 +72,6 @@ def _measure(node: Expression, args: list[Measure | None]) -> Measure | None:
         case _:
             adds_up = False
     return count if adds_up else None
-
-
-def _is_zero(node: Expression) -> bool:
-    return isinstance(node, Constant) and not node.value.any()
 
 
 def adds_up(output: Expression) -> bool:
@@ -103,7 +109,7 @@ class Saving:
         self.times = self.parts = outputs = period.with_start
         if self.delays:
             longest = _in_whole_steps(_longest_part(self.delays, period, system.width), period, solver)
-            counts = np.ceil(np.diff(outputs) / longest - 1e-7).astype(int).clip(min=1)
+            counts = _counts(outputs, longest)
             self.times = self.parts = np.interp(np.arange(counts.sum() + 1), np.cumsum([0, *counts]), outputs)
             lengths = np.diff(outputs) / counts
             if period.is_uneven and np.ptp(lengths) > 1e-7 * longest:
@@ -113,6 +119,13 @@ class Saving:
                 self.times = np.union1d(self.parts, outputs)
         self._outputs, self._parts = (np.searchsorted(self.times, each) for each in (outputs, self.parts))
         self.interval = period.span / (len(self.parts) - 1)
+
+    def cuts_steps(self, step: float) -> bool:
+        """Whether saving ends any step elsewhere than the output times alone would."""
+        outputs = self.times[self._outputs]
+        steps_before = np.cumsum([0, *_counts(outputs, step)])
+        in_steps = np.interp(self.times, outputs, steps_before)
+        return not np.allclose(in_steps, in_steps.round(), rtol=0, atol=1e-5)
 
     def at_outputs(self, node: Expression, series: Array) -> Array:
         return self._at(self._outputs, node, series)
@@ -162,8 +175,7 @@ def _in_whole_steps(longest: float, period: Period, solver: object) -> float:
     day = period.calendar.day
     if isinstance(solver, Euler | EulerMultinomial):
         # The step is part of the model, so a part is a number of steps that divides every interval.
-        intervals = np.diff(period.with_start)
-        counts = np.ceil(intervals / solver.step - 1e-7).astype(int).clip(min=1)
+        intervals, counts = np.diff(period.with_start), _counts(period.with_start, solver.step)
         taken = period.span / counts.sum()
         if np.allclose(intervals / counts, taken, rtol=1e-6, atol=0):
             return math.gcd(_stride(longest, taken), int(np.gcd.reduce(counts))) * taken
@@ -174,6 +186,11 @@ def _in_whole_steps(longest: float, period: Period, solver: object) -> float:
         longest = _stride(longest, period.every / steps) * period.every / steps
     # Months are unlike, but days divide them all.
     return day / math.ceil(day / longest - 1e-7) if period.months else longest
+
+
+def _counts(times: np.ndarray, longest: float) -> np.ndarray:
+    """The equal pieces that each interval needs, for none to be longer."""
+    return np.ceil(np.diff(times) / longest - 1e-7).astype(int).clip(min=1)
 
 
 def _stride(longest: float, step: float) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from compartmental._base.arrays import Values
 from compartmental._base.errors import ModelError
 from compartmental._base.period import Period
 from compartmental._compile.inputs import Feeder
@@ -19,7 +20,7 @@ from compartmental._engines.choice import ASKED_FOR, FASTEST, check_engine
 from compartmental._run.continuing import Ending, pasts_of
 from compartmental._run.diagnose import check_inputs
 from compartmental._run.parameters import Draws
-from compartmental._run.runner import MOST_VALUES_AT_ONCE, BaseRunner, Solution, Values
+from compartmental._run.runner import MOST_VALUES_AT_ONCE, BaseRunner, Solution
 from compartmental._stochastic.gillespie import gillespie
 from compartmental._stochastic.instants import Timetable
 from compartmental._stochastic.moves import Batch, Moves, whole_people

@@ -111,7 +111,8 @@ class Filter:
                 "particles, or allow more error in the observations."
             )
         process._check_status(status, self._times)
-        return Filtered(self, values, belief, summary, updates, [*self._doubts(updates), *self._lost(updates.miss)])
+        doubts = [*self._table.doubts, *self._doubts(updates), *self._lost(updates.miss)]
+        return Filtered(self, values, belief, summary, updates, doubts)
 
     def _pass(self, values: Values, chances: Chances | None = None) -> Pass:
         return Pass(values, chances or self._chances(self._seed), self._process._fed(self._intervals, values))

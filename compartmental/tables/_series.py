@@ -9,6 +9,7 @@ import pandas as pd
 from compartmental._base.errors import InputError, suggest, warn
 from compartmental.tables._cells import name_key, narrow
 from compartmental.tables._dialect import Dialect
+from compartmental.tables._header import MissingColumnError
 from compartmental.tables._read import read_table
 from compartmental.tables._table import Table
 
@@ -45,7 +46,14 @@ def read_series(
         seen[" / ".join(cells.values())] = None
         return all(name_key(cells[key]) == name_key(str(value)) for key, value in where.items())
 
-    table = read_table(path, [*ends, column, *where], keys=list(where), keep=keep, sheet=sheet, dialect=dialect)
+    try:
+        table = read_table(path, [*ends, column, *where], keys=list(where), keep=keep, sheet=sheet, dialect=dialect)
+    except MissingColumnError as error:
+        if error.column not in ends:
+            raise
+        raise MissingColumnError(
+            f"{error} If the dates have another heading, give it as `date_column`.", error.column
+        ) from None
     if where and not table:
         wanted = " / ".join(map(str, where.values()))
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")

@@ -310,3 +310,19 @@ def test_r0_warns_that_it_rests_on_a_default_taper():
     with pytest.warns(cm.ModelWarning, match="flow 'treatment'.*taper"):
         assert cm.r0(sir().add(cm.Absolute("treatment", "I", "R", 5))) == pytest.approx(0.6 / 50.2)
     assert cm.r0(sir().add(cm.Absolute("treatment", "I", "R", 5, taper=2))) == pytest.approx(0.6 / 0.7)
+
+
+def test_a_reservoir_that_is_not_named_among_the_infected_is_missed_aloud():
+    water = cm.compartment("W")
+    model = cm.Model(
+        [Compartment("S", initial=1000), Compartment("I"), Compartment("W", population="water")],
+        [
+            Transition("infection", "S", "I", 0.1 * water / (500 + water)),
+            Transition("recovery", "I", "S", 0.2),
+            cm.Importation("shedding", "W", 0.3 * cm.compartment("I")),
+            cm.Death("decay", "W", rate=0.1),
+        ],
+    )
+    assert cm.r0(model, infected=["I", "W"], susceptible="S") == pytest.approx(0.1 * 1000 / 500 * 0.3 / 0.2 / 0.1)
+    with pytest.warns(cm.ModelWarning, match="any reservoir or vector"):
+        cm.r0(model, infected="I", susceptible="S")

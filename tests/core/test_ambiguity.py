@@ -397,3 +397,29 @@ def test_a_doubt_that_is_an_error_stays_one():
 def test_an_owner_is_blamed_once_whatever_the_message_says():
     with pytest.raises(cm.ModelError, match=r"^noise: noise is loud$"), blaming("noise"), blaming("noise"):
         raise cm.ModelError("noise is loud")
+
+
+def test_an_infection_whose_rate_counts_the_infectious_again():
+    force = 0.3 * cm.compartment("I") / cm.population()
+
+    def squared(time, state):
+        infected = 0.3 * state[0] * (state[1] / 1000) ** 2
+        return [-infected, infected - 0.1 * state[1], 0.1 * state[1]]
+
+    found = doubted("multiplies its rate by the infectious already", sir(force), "S")
+    assert found == pytest.approx(by_scipy(squared, [990, 10, 0], [0, 10])[-1, 0])
+    written_out = sir(0, more=[Transition("catching", "S", "I", force)])
+    assert last(written_out, "S") == pytest.approx(by_scipy(sir_change(0.3), [990, 10, 0], [0, 10])[-1, 0])
+
+
+def test_shedding_that_is_pooled_over_places_with_their_own_contacts():
+    def shedding(rate, **options):
+        compartments = [Compartment("I", initial=cm.per_stratum(place={"a": 10, "b": 0}), infectiousness=1)]
+        compartments += [Compartment("S", initial=10), Compartment("W", population="water")]
+        flows = [cm.Infection("infection", "S", "I", 0), cm.Importation("shedding", "W", rate, **options)]
+        return Model(compartments, flows).stratify(Stratification("place", {"a": 0.5, "b": 0.5}, mixing=Mixing.local()))
+
+    ill = cm.compartment("I")
+    assert doubted(r"add \.by\('place'\)", shedding(2 * ill), "W") == pytest.approx([100, 100])
+    assert last(shedding(2 * ill.by("place")), "W") == pytest.approx([200, 0])
+    assert last(shedding(2 * ill, split={"place": {"a": 0.25, "b": 0.75}}), "W") == pytest.approx([50, 150])

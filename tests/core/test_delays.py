@@ -187,3 +187,9 @@ def test_a_tail_that_overflows_leaves_the_gradient_finite():
     simulator = model.compile(end=1000, outputs="late", solver=cm.RK4(1))
     on_day_4 = jax.jit(jax.value_and_grad(lambda pace: simulator.solve({"pace": pace}).outputs["late"][4]))
     assert on_day_4(0.8)[1] == pytest.approx(float(on_day_4(0.8001)[0] - on_day_4(0.7999)[0]) / 0.0002, rel=1e-5)
+
+
+def test_a_delay_that_must_shorten_the_steps_of_a_difference_equation_says_so():
+    model = decay(0.01, origin="2021-01-01").observe(reported=LEAVING.delayed(cm.Gamma(shape=3, mean=100)))
+    with pytest.warns(cm.ModelWarning, match="shortens the steps of Euler"):
+        model.run(end="2022-01-01", every=cm.years(1 / 12), solver=cm.Euler(4))

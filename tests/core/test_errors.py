@@ -148,3 +148,25 @@ def test_a_job_past_a_limit_is_refused_with_its_size_before_it_takes_memory(size
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy"),
+    [
+        (lambda: cm.flow("infection", destination="I"), "a name of its own"),
+        (lambda: sir().add(Compartment("V")), "Declare a compartment with the others"),
+        (lambda: cm.Infection("infection", "S", "I", 1, per=5 + cm.compartment("I")), "belongs in the rate"),
+        (lambda: cm.time == "2020-01-01", r"compare it with date\('2020-01-01'\)"),
+        (lambda: cm.triggered(cm.compartment("I") > 5, lasting=-3), "must be a length of time"),
+    ],
+)
+def test_a_first_guess_is_led_to_the_right_spelling(mistake, remedy):
+    with pytest.raises(cm.ModelError, match=remedy):
+        mistake()
+
+
+def test_a_number_may_stand_left_of_any_operator():
+    weights = Parameter("weights", default=[3, 4])
+    model = sir().observe(left=7 % P, whole=7 // P, product=[1, 2] @ weights)
+    result = run(model, {"p": 3})
+    assert [result[name][0] for name in ("left", "whole", "product")] == [1, 2, 11]

@@ -124,3 +124,17 @@ def test_a_triggered_intervention_fires_once_at_its_threshold_and_lasts_its_time
     for threshold, lasting in [(50, 10), (100, 10), (50, 99), (250, 99)]:
         result = model.run({"threshold": threshold, "lasting": lasting}, end=60)
         assert_near(stacked(result)[-1], locked_down_by_scipy(threshold, lasting))
+
+
+@pytest.mark.filterwarnings("error::compartmental.AccuracyWarning")
+def test_a_step_that_is_unstable_only_for_an_exchange_warns():
+    compartments = [cm.Compartment("A", initial=100.001), cm.Compartment("B", initial=100)]
+    one_way = cm.Model(compartments, [cm.Transition("there", "A", "B", RATE)])
+    both_ways = one_way.add(cm.Transition("back", "B", "A", RATE))
+    period = {"end": 4, "solver": cm.RK4(1)}
+    with pytest.warns(cm.AccuracyWarning, match="move both ways"):
+        assert abs(both_ways.run({"rate": 1.9}, **period)["A"][-1] - 100) > 0.1
+    with pytest.warns(cm.AccuracyWarning, match="move both ways"):
+        both_ways.run_many({"rate": [0.1, 1.9]}, **period)
+    assert abs(both_ways.run({"rate": 1.38}, **period)["A"][-1] - 100) < 0.001
+    one_way.run({"rate": 1.9}, **period)

@@ -203,3 +203,10 @@ def test_a_step_too_long_for_the_rates_or_the_noise_is_reported():
         NoisyModel(SIRD, every=4, solver=cm.RK4(4)).simulate({"beta": 0.7}, end=40, draws=2)
     with pytest.warns(cm.AccuracyWarning, match="longer than its correlation_time"):
         NoisyModel(SIRD, noise=[PositiveNoise("death", sd=0.1, correlation_time=0.1)]).simulate(end=3, draws=2)
+
+
+def test_a_filter_doubts_weekly_counts_that_are_set_against_one_day():
+    noisy = NoisyModel(SIRD.observe(new=cm.flow("infection")))
+    weekly = cm.Normal("new", {7: 0.01, 14: 0.03, 21: 0.04}, sd=0.1)
+    with pytest.warns(cm.FitWarning, match="7 output times apart.*give every=7"):
+        ExtendedKalmanFilter(noisy, [weekly]).run()

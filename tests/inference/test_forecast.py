@@ -209,3 +209,13 @@ def test_a_target_without_the_locations_has_none():
     fit = refitted(cm.Poisson("everywhere", COUNTS.sum(axis=1)), cm.Poisson("cases", COUNTS))
     table = fit.forecast(end="2024-01-15", draws=8).to_hub(location="town")
     assert table["location"].isna().equals(table["target"] == "everywhere")
+
+
+def test_another_model_gives_the_reports_under_a_policy(forecast):
+    halved = conjugate.MODEL.intervene(cm.Intervention("halving", reduction=0.5, flows="arrival", start="2024-01-20"))
+    under_policy = conjugate.fit().forecast(end="2024-01-31", draws=DRAWS, model=halved)
+    ratio = under_policy.expected["cases"] / forecast.expected["cases"]
+    np.testing.assert_allclose(ratio.loc[pd.Period("2024-01-19")], 1)
+    np.testing.assert_allclose(ratio.loc[pd.Period("2024-01-20")], 0.5)
+    with pytest.raises(cm.InputError, match="origin and unit of time"):
+        conjugate.fit().forecast(end="2024-01-31", model=cm.library.sir())

@@ -64,3 +64,9 @@ def test_a_place_without_a_survey_has_no_survey_term_and_a_narrow_fatality_prior
     assert [target.name for target in problem.targets] == ["deaths"]
     multipliers = problem.prior_draws()["ifr_multiplier"]
     assert (multipliers.min(), multipliers.max()) == pytest.approx((0.5, 1.5), abs=0.01)
+
+
+def test_the_example_loads_without_any_data():
+    problem = load_problem("example")
+    assert str(problem.simulator.dates[-1]).startswith("2021-10-31")
+    assert [target.name for target in problem.targets] == ["deaths", "survey"]

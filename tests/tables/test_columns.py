@@ -152,3 +152,9 @@ def test_a_series_tells_apart_groups_with_the_same_digits(tmp_path, age, cases):
     rows = [f"2020-01-0{day},{group},{day}" for day, group in enumerate(["<65", "65+", "1-4", "14", "5-9"], 1)]
     (tmp_path / "t.csv").write_text("\n".join(["date,age,cases", *rows]))
     assert read_series(tmp_path / "t.csv", "cases", where={"age": age}).tolist() == [cases]
+
+
+def test_dates_under_another_heading_are_met_with_the_keyword(tmp_path):
+    (tmp_path / "t.csv").write_text("week_start,cases\n2020-01-06,3\n")
+    with pytest.raises(ValueError, match="give it as `date_column`"):
+        read_series(tmp_path / "t.csv", "cases")
