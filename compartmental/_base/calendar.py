@@ -14,7 +14,7 @@ TimeLike: TypeAlias = float | DateLike
 
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _MILLISECONDS_IN_A_DAY = 86_400e3
-_EARLIEST_CALENDAR_YEAR = 1000
+EARLIEST_CALENDAR_YEAR = 1000
 
 
 class InDays(float):
@@ -82,7 +82,7 @@ class Calendar:
         return length * self.day if isinstance(length, InDays) else length
 
     def check_not_a_year(self, time: float) -> None:
-        if self.unit == "year" and self.origin is not None and time > _EARLIEST_CALENDAR_YEAR:
+        if self.unit == "year" and self.origin is not None and time > EARLIEST_CALENDAR_YEAR:
             raise ModelError(
                 f"{time:g} looks like a calendar year, but this run has dates, so numbers count from "
                 f"{np.datetime_as_string(self.origin, 'D')}. Use dates throughout, or years throughout and no origin."

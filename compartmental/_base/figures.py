@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from compartmental._base.errors import InputError
 from compartmental._base.legends import BAND_OPACITY
@@ -68,6 +68,8 @@ def label_time(axes: Axes, times: Any, unit: str) -> None:
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         axes.set_xlabel("date")
     else:
+        if unit == "year":
+            axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
         axes.set_xlabel(f"time ({unit}s)" if unit else "time")
 
 

@@ -342,6 +342,18 @@ def _rates_into_strata(model: _Model) -> Messages:
                 )
 
 
+def _births_overwritten(model: _Model) -> Messages:
+    for edges in model.edges:
+        for each in model.stratifications if isinstance(edges.flow, Birth) else ():
+            values = each.adjust.get(edges.flow.name, {}).values()
+            if any(isinstance(value, Overwrite) and not _is_zero(value) for value in values):
+                yield (
+                    f"stratification '{each.name}' overwrites '{edges.flow.name}', which makes it so many people per "
+                    "unit of time, whatever the population or its deaths. To share the births among strata, give the "
+                    "Birth a `split`. For a fixed number, use an Importation."
+                )
+
+
 def _part_of_a_stratum(model: _Model) -> Messages:
     """A population's stratum, where people lose that stratum in the course of an infection."""
     for each in model.stratifications:
@@ -500,6 +512,7 @@ _CHECKS = (
     _equal_shares,
     _born_into_later_strata,
     _rates_into_strata,
+    _births_overwritten,
     _part_of_a_stratum,
     _adjustments_lost,
     _ages_out_of_order,

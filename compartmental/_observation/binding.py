@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from compartmental._base.arrays import Array
-from compartmental._base.calendar import TimeLike, as_date, is_date
+from compartmental._base.calendar import EARLIEST_CALENDAR_YEAR, TimeLike, as_date, is_date
 from compartmental._base.compiling import compiled_roughly
 from compartmental._base.errors import InputError, ModelError, suggest
 from compartmental._base.period import Period
@@ -82,7 +82,7 @@ class Binding:
         """For an output that counts. Weekly figures are nearly always totals, and a reporting share would hide that."""
         target, intervals = self.target, self._usual_gap(period)
         if intervals < 2:
-            return None
+            return self._doubt_about_years(period)
         remedy = f"observe .rolling_sum({intervals}). If each covers one interval, say so with .rolling_sum(1)"
         if is_filtered:
             remedy = f"give every={intervals * period.every:g}. If each covers one interval, give the others as NaN"
@@ -90,6 +90,17 @@ class Binding:
             f"The observations of '{target.name}' are {intervals} output times apart, but '{target.output}' counts "
             f"only the last interval before each. If they are totals, the fit is wrong: index them by pandas periods, "
             f"or {remedy}."
+        )
+
+    def _doubt_about_years(self, period: Period) -> str | None:
+        moments = self.target.observed.index.get_level_values(0)
+        is_yearly = period.calendar.unit == "year" and period.calendar.origin is None and period.every == 1
+        if not is_yearly or self.lengths is not None or (first := min(moments)) <= EARLIEST_CALENDAR_YEAR or first % 1:
+            return None
+        return (
+            f"The observation of '{self.target.name}' at {first:g} is set against the year that ends then, which is "
+            f"{first - 1:g}. If it counts {first:g} itself, the fit is wrong. Index the observations by intervals, as "
+            f"in pandas.interval_range({first:g}, {max(moments) + 1:g})."
         )
 
     def _usual_gap(self, period: Period) -> int:
@@ -163,5 +174,8 @@ def declared_in(targets: Iterable[Target]) -> dict[str, Parameter]:
 
 def latest(moments: list[Any]) -> TimeLike:
     if len(set(map(is_date, moments))) != 1:
-        raise InputError("Give `end`: it can be left out only if all observations have dates, or all have times.")
+        raise InputError(
+            "Some observations have dates, and others have numbers for times. Index them alike: periods in a model "
+            "without dates are pandas.interval_range(first, stop). If both are meant, give `end`."
+        )
     return max(map(as_date, moments)) if is_date(moments[0]) else max(moments)

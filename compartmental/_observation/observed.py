@@ -35,6 +35,11 @@ def as_series(observed: Observed, where: str) -> pd.Series:
         series = pd.Series(pd.to_numeric(series).to_numpy(dtype=float, na_value=np.nan, copy=True), series.index)
     except (TypeError, ValueError) as error:
         raise InputError(f"{where}: observations must be numbers or missing. {error}") from None
+    if isinstance(index := series.index, pd.IntervalIndex) and index.dtype.subtype.kind == "i":
+        # pandas 3.1 cannot slice intervals whose ends came from ranges.
+        series.index = pd.IntervalIndex.from_arrays(
+            np.array(index.left), np.array(index.right), index.closed, index.name
+        )
     if series.isna().all():
         raise InputError(f"{where} has no observations: it is empty, or every value is missing.")
     if np.isinf(series).any():

@@ -43,6 +43,7 @@ class Result:
     _leading: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     _ending: Ending | Endings | None = None
     _units: Mapping[str, str] = field(default_factory=dict)
+    _counts: frozenset[str] = frozenset()  # the outputs that count each interval
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if not isinstance(name, str) or name not in self._outputs:
@@ -90,7 +91,7 @@ class Result:
         known = dict.fromkeys(axis for name in shown for axis in self._axes[name])
         if by is not None and by not in known:
             raise KeyError(f"no stratification '{by}'. {suggest(by, known, 'What is plotted')}")
-        arrays = [self._shown(name, False, by)[0] for name in shown]
+        arrays = [self._drawn(name, by) for name in shown]
         apart = names or by or "scenario" in self._leading
         together = [array for array in arrays if array.name in self._compartments and not apart]
         panels = one_each((array for array in arrays if apart or array.name not in self._compartments), self._units)
@@ -101,6 +102,13 @@ class Result:
             closer = close_ups(whole) if ax is None and not log else []
             panels = [whole, *closer, *panels]
         return plot(panels, self._calendar.unit, ax, log)
+
+    def _drawn(self, name: str, by: str | None) -> xr.DataArray:
+        """A count's 0 at the start has no interval behind it. Drawn, it would make an endemic disease seem to erupt."""
+        array = self._shown(name, False, by)[0]
+        if name in self._counts and len(self.times) > 1 and not (array.isel(time=0) > 0).any():
+            return array.where(array["time"] > array["time"][0])
+        return array
 
     def _shown(self, name: str, by_strata: bool, kept: str | None = None) -> tuple[xr.DataArray, Axes]:
         """Only compartments are summed, because other outputs may be shares or means."""
@@ -162,4 +170,5 @@ def side_by_side(results: Mapping[str, Result]) -> Result:
         _leading={"scenario": list(results), **first._leading},
         _ending=None,
         _units=dict(units),
+        _counts=frozenset.intersection(*(result._counts for result in results.values())),
     )

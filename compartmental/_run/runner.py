@@ -35,6 +35,7 @@ from compartmental._run.gradients import warn_if_chattering, with_gradients_watc
 from compartmental._run.output_units import units_of
 from compartmental._run.outputs import Outputs
 from compartmental._run.result import Result
+from compartmental._run.saving import adds_up
 from compartmental._run.status import Status, amounts_in, doubts_about_stability, is_amount, status_of
 
 _FEW_RUNS, _MANY_RUNS = 16, 128
@@ -131,10 +132,16 @@ class BaseRunner:
     def _units(self) -> dict[str, str]:
         return units_of(self.system, None if self.period.is_uneven else self.period.every)
 
+    @functools.cached_property
+    def _counts(self) -> frozenset[str]:
+        starts_at_output = len(self.period.times) == len(self.period.with_start)
+        return frozenset(name for name, output in self.system.outputs.items() if starts_at_output and adds_up(output))
+
     def labelled(self, outputs: Mapping[str, Array], solver: object, **details: object) -> Result:
         times = self.period.times.copy()  # the caller may change them
         labels = self.outputs.axes, times, self.period.calendar, tuple(self.system.graph.layout.spans)
-        return Result(outputs, *labels, solver, self.engine, self.engine_reason, _units=self._units, **details)  # type: ignore[arg-type]
+        details |= {"_units": self._units, "_counts": self._counts}
+        return Result(outputs, *labels, solver, self.engine, self.engine_reason, **details)  # type: ignore[arg-type]
 
 
 class Runner(BaseRunner):

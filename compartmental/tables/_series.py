@@ -14,6 +14,7 @@ from compartmental.tables._read import read_table
 from compartmental.tables._table import Table
 
 _PERIODS = {"day": "D", "week starting": None, "week ending": None, "month": "M", "quarter": "Q", "year": "Y"}
+_YEAR = r"(1[7-9][0-9]{2}|2[01][0-9]{2})(?:\.0)?"
 
 
 def read_series(
@@ -32,7 +33,8 @@ def read_series(
 
     For counts, name the `period` that each covers: "day", "week starting", "week ending", "month", "quarter" or
     "year". Or give a pair as `date_column`, for each period's first and last day. A target takes them as totals.
-    Numbered weeks, such as 2020-W14, are periods already.
+    Numbered weeks, such as 2020-W14, are periods already. Bare years, such as 2010, become intervals of numbers, for a
+    model that counts in calendar years.
     """
     ends = [date_column] if isinstance(date_column, str) else list(date_column)
     if period is not None and period not in _PERIODS:
@@ -60,7 +62,8 @@ def read_series(
     for key, value in where.items():
         table = _without_lookalikes(table, key, str(value))
     values = table.numbers(column)
-    spans = {name: table.periods(name) for name in ends}
+    are_bare_years = period == "year" and table.text(ends[0])[values.notna()].str.fullmatch(_YEAR).all()
+    spans = {name: _years(table, name) if are_bare_years else table.periods(name) for name in ends}
     for name, each in spans.items():
         table.refuse(each["first"].isna() & values.notna(), name, "is not a date. Fill it in, or remove the row.")
     rows = pd.DataFrame({"first": spans[ends[0]]["first"], "last": spans[ends[-1]]["last"], "value": values}).dropna()
@@ -80,10 +83,21 @@ def read_series(
     if period is None and are_days:
         return pd.Series(rows["value"].to_numpy(), pd.Index(rows["first"], name="date"), name=column)
     first, last = pd.DatetimeIndex(rows["first"]), pd.DatetimeIndex(rows["last"])
+    if are_bare_years:
+        years = first.year.to_numpy(dtype=int)
+        return pd.Series(
+            rows["value"].to_numpy(), pd.IntervalIndex.from_arrays(years, years + 1, "left", "time"), name=column
+        )
     index, starts, stops = _periods(first, last, period if are_days else None)
     overlaps = pd.Series([False, *(starts[1:] < stops[:-1])], rows.index).sort_index()
     table.refuse(overlaps, ends[0], "lies in the period of another row, so they would count the same days twice.")
     return pd.Series(rows["value"].to_numpy(), index.rename("date"), name=column)
+
+
+def _years(table: Table, column: str) -> pd.DataFrame:
+    """As `Table.periods` gives single days: each year by its first."""
+    days = pd.to_datetime(table.text(column).str.extract(f"^{_YEAR}$")[0], format="%Y")
+    return pd.DataFrame({"first": days, "last": days})
 
 
 def _without_lookalikes(table: Table, column: str, wanted: str) -> Table:

@@ -423,3 +423,15 @@ def test_shedding_that_is_pooled_over_places_with_their_own_contacts():
     assert doubted(r"add \.by\('place'\)", shedding(2 * ill), "W") == pytest.approx([100, 100])
     assert last(shedding(2 * ill.by("place")), "W") == pytest.approx([200, 0])
     assert last(shedding(2 * ill, split={"place": {"a": 0.25, "b": 0.75}}), "W") == pytest.approx([50, 150])
+
+
+def test_births_that_are_overwritten_no_longer_replace_the_deaths():
+    def born(adjust=None, **options):
+        flows = [Death("death", rate=0.1), Birth("birth", "S", replacing="death", **options)]
+        vaccine = Stratification("vaccine", {"no": 1, "yes": 0}, adjust=adjust)
+        return Model([Compartment("S", initial=1000)], flows).stratify(vaccine)
+
+    fixed = born({"birth": {"no": Overwrite(0.2), "yes": Overwrite(0.8)}})
+    assert doubted("so many people per unit", fixed, "S").sum() == pytest.approx(10 + 990 / math.e)
+    shared = born(split={"vaccine": {"no": 0.2, "yes": 0.8}})
+    assert last(shared, "S") == pytest.approx([200 + 800 / math.e, 800 - 800 / math.e])

@@ -118,3 +118,11 @@ def test_wrong_axes_are_refused(covid):
         covid.plot(ax=axes)
     with pytest.raises(cm.InputError, match="takes matplotlib axes"):
         covid.plot("I", ax=figure)
+
+
+def test_a_count_is_drawn_from_its_first_interval():
+    model = cm.Model([cm.Compartment("A")], [cm.Importation("arrival", "A", 5)])
+    result = model.observe(new=0.1 * cm.flow("arrival")).run(end=3)
+    count, level = (axes.lines[0].get_ydata() for axes in result.plot("new", "A").axes)
+    np.testing.assert_allclose(count, [np.nan, 0.5, 0.5, 0.5])
+    np.testing.assert_allclose(level, [0, 5, 10, 15])

@@ -136,3 +136,20 @@ def test_a_reader_gives_periods(tmp_path):
         first(period="year")
     with pytest.raises(cm.InputError, match="week ending"):
         first(period="week")
+
+
+def test_annual_counts_go_by_intervals_and_plain_years_warn():
+    rate = cm.Parameter("rate") * cm.piecewise([2011], [1, 2])
+    model = cm.Model([cm.Compartment("A")], [cm.Importation("arrival", "A", rate)], time_unit="year")
+    model, years = model.observe(cases=cm.flow("arrival")), pd.RangeIndex(2010, 2013)
+
+    def best(index):
+        target = cm.Poisson("cases", pd.Series([100, 200, 200], index))
+        return cm.maximise(model, priors={"rate": dist.Uniform(10, 500)}, targets=[target], start=2009, searches=2)
+
+    by_intervals = best(pd.IntervalIndex.from_arrays(years, years + 1))
+    assert by_intervals.parameters["rate"] == pytest.approx(100, rel=1e-4)
+    assert not by_intervals.warnings
+    with pytest.warns(cm.FitWarning) as caught:
+        best(years)
+    assert any("interval_range(2010, 2013)" in str(each.message) for each in caught)

@@ -158,3 +158,9 @@ def test_dates_under_another_heading_are_met_with_the_keyword(tmp_path):
     (tmp_path / "t.csv").write_text("week_start,cases\n2020-01-06,3\n")
     with pytest.raises(ValueError, match="give it as `date_column`"):
         read_series(tmp_path / "t.csv", "cases")
+
+
+def test_bare_years_become_intervals_of_numbers(tmp_path):
+    (tmp_path / "t.csv").write_text("year,cases\n2012,5\n2010,3\n2011,\n,\n")
+    series = read_series(tmp_path / "t.csv", "cases", date_column="year", period="year")
+    assert [(each.left, each.right, count) for each, count in series.items()] == [(2010, 2011, 3), (2012, 2013, 5)]
