@@ -54,7 +54,8 @@ class Forces:
             per = declaration.population_of(by)
             if per.names != at_risk.names:
                 raise ModelError(
-                    "it passes between populations, so name its denominator with `per`. For bites, that is the hosts."
+                    "it passes between populations, so name its denominator with `per`. For bites, that is the hosts. "
+                    "Those who name no population are per=population()."
                 )
         mixed = [each for each in declaration.stratifications if each.mixing and layout.has(source, each.name)]
         strains = [

@@ -124,7 +124,8 @@ class Infection(Flow):
         density: Use the number of infectious people in place of their share.
         by: The compartments or population that infect, each by its `infectiousness`. Default: the source's population.
         per: The compartments or population in the denominator. Default: the source's population. Between
-            populations it must be given: a mosquito's bite is `by="mosquitoes", per="humans"`.
+            populations it must be given: a mosquito's bite is `by="mosquitoes", per="humans"`. Those who name
+            no population are `per=population()`.
     """
 
     density: bool

@@ -32,6 +32,7 @@ class Intervention:
     contacts: bool | tuple[str, ...]
     strata: Filter
     _when: Expression | None = None
+    _span: tuple[Value, Value] = (None, None)
 
     def __init__(
         self,
@@ -64,6 +65,7 @@ class Intervention:
                 flows=() if flows is None else as_names(flows),
                 contacts=contacts if isinstance(contacts, bool) else as_names(contacts),
                 strata=as_filter(strata),
+                _span=(start, end),
             )
 
     @property

@@ -27,7 +27,7 @@ _LEAST_DRAWS_OF_A_MODE = 20
 _LEAST_DRAWS_OF_A_CHAIN = 4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Made by `compare`.
 
@@ -46,6 +46,10 @@ class Comparison:
     by_mode: pd.DataFrame | None = None
     _inherited: tuple[str, ...] = ()
     _chains: int = 1
+
+    def __repr__(self) -> str:
+        doubts = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([f"Each outcome over that of '{self.baseline}', less 1:", self.summary().to_string(), *doubts])
 
     def effects(self, *, relative: bool = True) -> xr.Dataset:
         """For each other scenario and each draw: outcome / baseline - 1, or else outcome - baseline."""

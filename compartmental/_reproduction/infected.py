@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from compartmental._base.errors import ModelError, ModelWarning, warn
-from compartmental._compile.doubts import VACCINATION
+from compartmental._compile.doubts.evidence import VACCINATION
 from compartmental._compile.layout import NONE, Layout
 from compartmental._declare.flows import End, as_selection
 

@@ -8,6 +8,7 @@ from compartmental._declare.declaration import Declaration
 from compartmental._declare.expressions import Expression, History, Operation, walk
 from compartmental._declare.flows import Infection
 from compartmental._declare.totals import Moved, Total
+from compartmental._run.saving import adds_up
 
 
 class _Unit(enum.Enum):
@@ -24,7 +25,8 @@ def units_of(system: System, every: float | None) -> dict[str, str]:
         "unit": system.calendar.unit,
     }
     units = {name: _unit_of(output) for name, output in system.requested.items()}
-    return {name: unit.value.format(**words) for name, unit in units.items() if unit is not None}
+    counts = {name: f"{name} per {words['interval']}" for name, output in system.requested.items() if adds_up(output)}
+    return counts | {name: unit.value.format(**words) for name, unit in units.items() if unit is not None}
 
 
 def _members(declaration: Declaration) -> str:

@@ -107,7 +107,7 @@ class Result:
         """A count's 0 at the start has no interval behind it. Drawn, it would make an endemic disease seem to erupt."""
         array = self._shown(name, False, by)[0]
         if name in self._counts and len(self.times) > 1 and not (array.isel(time=0) > 0).any():
-            return array.where(array["time"] > array["time"][0])
+            return array.isel(time=slice(1, None))
         return array
 
     def _shown(self, name: str, by_strata: bool, kept: str | None = None) -> tuple[xr.DataArray, Axes]:

@@ -435,3 +435,14 @@ def test_births_that_are_overwritten_no_longer_replace_the_deaths():
     assert doubted("so many people per unit", fixed, "S").sum() == pytest.approx(10 + 990 / math.e)
     shared = born(split={"vaccine": {"no": 0.2, "yes": 0.8}})
     assert last(shared, "S") == pytest.approx([200 + 800 / math.e, 800 - 800 / math.e])
+
+
+def test_an_intervention_that_is_declared_again_is_not_moved():
+    def halved(name="cut", **dates):
+        return cm.Intervention(name, reduction=0.5, flows="leaving", **dates)
+
+    model = decay(0.1, origin="2020-01-01").intervene(halved(start="2020-01-07"))
+    both = pytest.approx(100 * math.exp(-0.2 - 0.2 - 0.1))
+    assert doubted("To move one", model.intervene(halved(start=2)), "A") == both
+    assert last(model.intervene(halved("other", start=2)), "A") == both
+    assert last(model.intervene(halved(start=2, end=6)), "A") == pytest.approx(100 * math.exp(-0.2 - 0.4))

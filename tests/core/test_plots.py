@@ -43,7 +43,7 @@ def test_an_axis_has_a_unit_only_where_that_is_certain():
         "beds": (MOVED.occupancy(cm.FixedDelay(7)), "people"),
         "gap": (cm.compartment("A") - cm.compartment("B"), "people"),
         "share": (cm.compartment("A") / cm.population(), "share"),
-        "cost": (MOVED.weighted(500), "cost"),
+        "cost": (MOVED.weighted(500), "cost per week"),
         "window": (MOVED.rolling_sum(2), "window"),
     }
     result = DECAY.observe(**{name: output for name, (output, _) in expected.items()}).run({"k": 0.1}, end=28, every=7)
@@ -124,5 +124,5 @@ def test_a_count_is_drawn_from_its_first_interval():
     model = cm.Model([cm.Compartment("A")], [cm.Importation("arrival", "A", 5)])
     result = model.observe(new=0.1 * cm.flow("arrival")).run(end=3)
     count, level = (axes.lines[0].get_ydata() for axes in result.plot("new", "A").axes)
-    np.testing.assert_allclose(count, [np.nan, 0.5, 0.5, 0.5])
+    np.testing.assert_allclose(count, [0.5, 0.5, 0.5])
     np.testing.assert_allclose(level, [0, 5, 10, 15])

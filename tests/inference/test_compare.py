@@ -143,3 +143,8 @@ def test_a_bad_comparison_is_refused(scenarios, changes, message):
     arguments = {"scenarios": scenarios, "parameters": {"rate": [0.1]}, "outcomes": LEFT, "baseline": "usual"}
     with pytest.raises(cm.InputError, match=message):
         cm.compare(**arguments | changes)
+
+
+def test_a_comparison_prints_as_its_summary(scenarios):
+    comparison = cm.compare(scenarios, {"rate": np.linspace(0.01, 0.2, 41)}, outcomes=LEFT, baseline="usual")
+    assert str(comparison).splitlines()[1:] == comparison.summary().to_string().splitlines()
