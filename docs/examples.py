@@ -35,7 +35,11 @@ class Ran(NamedTuple):
 
 
 def examples_of(page: Path) -> list[re.Match[str]]:
-    return [example for example in _EXAMPLE.finditer(page.read_text(encoding="utf-8")) if not example["skipped"]]
+    return [
+        example
+        for example in _EXAMPLE.finditer(page.read_text(encoding="utf-8"))
+        if not example["skipped"]
+    ]
 
 
 def run(page: Path) -> Iterator[Ran]:
@@ -76,7 +80,10 @@ def _save_picture(path: Path) -> None:
 
 def main() -> None:
     for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
-        if any(example["picture"] or example["printed"] is not None for example in examples_of(page)):
+        if any(
+            example["picture"] or example["printed"] is not None
+            for example in examples_of(page)
+        ):
             refresh(page)
 
 
