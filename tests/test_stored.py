@@ -1,7 +1,7 @@
 """What a release stored must open in every later one.
 
-`stored/1` was written with format version 1, from the synthetic example. Never make it again: add a folder for a new
-version, and keep these tests passing for the old one.
+`stored/1` was written by 0.1, from the synthetic example, and `stored/2` by 0.2, whose fits and checkpoints have
+format 2. Never make them again: add a folder for a new version, and keep these tests passing for the old ones.
 """
 
 import json
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro import distributions as dist
+from scipy.stats import norm
 from typer.testing import CliRunner
 
 import compartmental as cm
@@ -28,28 +29,33 @@ STORED = Path(__file__).with_name("stored") / "1"
 RUN = STORED / "run"
 SAMPLERS = STORED.with_name("1-samplers")  # checkpoints of `small_hierarchy`, each cut short
 RECORD = json.loads((RUN / "run.json").read_text(encoding="utf-8"))
+SECOND = STORED.with_name("2")  # its checkpoints are of `small_hierarchy` too
+each_run = pytest.mark.parametrize("run", [RUN, SECOND / "run"], ids=["0.1", "0.2"])
 
 
-def test_a_stored_fit_opens_with_its_draws_and_verdict():
-    fit = cm.Fit.load(RUN / "posterior.nc")
-    assert fit.converged == RECORD["converged"]
-    assert (fit.max_rhat, fit.min_ess) == pytest.approx((RECORD["max_rhat"], RECORD["min_ess"]), rel=1e-2)
-    assert [mode.searches for mode in fit.modes] == [mode["searches"] for mode in RECORD["modes"]]
-    outside = arviz.from_netcdf(RUN / "posterior.nc").posterior["contact_rate"]
+@each_run
+def test_a_stored_fit_opens_with_its_draws_and_verdict(run):
+    fit, record = cm.Fit.load(run / "posterior.nc"), json.loads((run / "run.json").read_bytes())
+    assert fit.converged == record["converged"]
+    assert (fit.max_rhat, fit.min_ess) == pytest.approx((record["max_rhat"], record["min_ess"]), rel=1e-2)
+    assert [mode.searches for mode in fit.modes] == [mode["searches"] for mode in record["modes"]]
+    outside = arviz.from_netcdf(run / "posterior.nc").posterior["contact_rate"]
     np.testing.assert_array_equal(fit.draws()["contact_rate"], np.ravel(outside))
 
 
-def test_stored_settings_open_whole():
-    settings = read_settings(RUN / "settings.toml")
+@each_run
+def test_stored_settings_open_whole(run):
+    settings = read_settings(run / "settings.toml")
     assert (settings.end, settings.priors.active_period, settings.priors.seed_shift) == ("2020-07-31", 5.5, -5)
 
 
-def test_a_stored_run_is_recognised_as_finished_and_left_as_it_is(tmp_path):
-    copy = shutil.copytree(RUN, tmp_path / "run")
-    arguments = ["run", "--quick", "--settings", str(RUN / "settings.toml"), "--out", str(copy)]
+@each_run
+def test_a_stored_run_is_recognised_as_finished_and_left_as_it_is(run, tmp_path):
+    copy = shutil.copytree(run, tmp_path / "run")
+    arguments = ["run", "--quick", "--settings", str(run / "settings.toml"), "--out", str(copy)]
     result = CliRunner().invoke(app, arguments, catch_exceptions=False)
     assert (result.exit_code, result.stdout) == (0, f"{copy / 'report.html'}\n")
-    assert all((copy / file.name).read_bytes() == file.read_bytes() for file in RUN.iterdir())
+    assert all((copy / file.name).read_bytes() == file.read_bytes() for file in run.iterdir())
 
 
 def test_a_stored_study_is_summarised_again_without_fitting(tmp_path):
@@ -94,6 +100,12 @@ def resumed_from(folder, problem, tmp_path, capsys, **options):
     return fit
 
 
+def resumed_from_format_2(problem, tmp_path, capsys, **options):
+    fit = cm.calibrate(problem, checkpoint=shutil.copytree(SECOND / "checkpoints", tmp_path / "second"), **options)
+    assert "Resuming from" in capsys.readouterr().err
+    return fit
+
+
 def test_a_stored_checkpoint_of_the_example_resumes_to_the_stored_posterior(tmp_path, capsys):
     job = load_job("example", read_settings(RUN / "settings.toml"), None, OwnFiles())
     fit = resumed_from(STORED / "checkpoint", build_problem(job.inputs, job.settings), tmp_path, capsys, quick=True)
@@ -118,7 +130,19 @@ def test_a_stored_search_of_a_hierarchy_is_taken_into_the_new_coordinates(tmp_pa
 
 @pytest.mark.filterwarnings("ignore:Not converged")
 def test_stored_metropolis_chains_end_with_the_draws_of_an_unbroken_run(tmp_path, capsys):
-    sampler = cm.AdaptiveMetropolis(chains=2, iterations=1200)
-    fit = resumed_from(SAMPLERS, small_hierarchy(), tmp_path, capsys, sampler=sampler)
-    unbroken = cm.calibrate(small_hierarchy(), sampler=sampler, progress=False)
-    np.testing.assert_allclose(fit.posterior["effects"], unbroken.posterior["effects"], atol=1e-8)
+    problem, sampler = small_hierarchy(), cm.AdaptiveMetropolis(chains=2, iterations=1200)
+    unbroken = cm.calibrate(problem, sampler=sampler, progress=False)
+    first = resumed_from(SAMPLERS, problem, tmp_path, capsys, sampler=sampler)
+    second = resumed_from_format_2(problem, tmp_path, capsys, sampler=sampler)
+    for fit in (first, second):
+        np.testing.assert_allclose(fit.posterior["effects"], unbroken.posterior["effects"], atol=1e-8)
+
+
+def test_stored_hamiltonian_chains_go_on_to_the_exact_posterior(tmp_path, capsys):
+    fit = resumed_from_format_2(small_hierarchy(), tmp_path, capsys, quick=True)
+    spread = np.linspace(0, 6, 60_001)
+    density = norm.pdf(spread) * norm.pdf(np.c_[[0.5, -0.4, 0.9]], scale=np.hypot(spread, 0.2)).prod(axis=0)
+    median = np.interp(0.5, density.cumsum() / density.sum(), spread)
+    found = fit.summary().loc["spread"]
+    assert fit.converged
+    assert found["q50"] == pytest.approx(median, abs=4 * found["q50_error"])

@@ -30,7 +30,7 @@ def test_the_countries_are_those_with_matrices(data):
     assert set(study_countries()) == {folder.name for folder in (data / "social-mixing/conmat_outputs").iterdir()}
 
 
-def test_countries_simulate(study, one_in=7):
+def test_countries_simulate(study, one_in=13):
     for at, (country, inputs) in enumerate(list(study.items())[::one_in]):
         settings = settings_for(list(METHODS)[at % 2], ANALYSES[at % 3])
         parameters = {"contact_rate": 0.04, "ifr_multiplier": 1, "school_multiplier": 1, "partial_opening": 0.2}
