@@ -11,10 +11,16 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Compiling is most of the tests' time, and XLA's older code generator takes half as long. Later versions
-# lack it, and a flag that XLA does not know ends the process.
+# Compiling is most of the tests' time, and these flags shorten it. Later versions lack the older code
+# generator, and a flag that XLA does not know ends the process.
+QUICK_COMPILING = (
+    "--xla_cpu_use_fusion_emitters=false",
+    "--xla_backend_optimization_level=1",
+    "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(QUICK_COMPILING))
 # Each sweep of the garbage collector goes through all that JAX has traced so far.
 gc.set_threshold(100_000, 20, 50)
 

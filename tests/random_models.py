@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pytest
 from hypothesis import strategies
 
 import compartmental as cm
@@ -18,6 +19,8 @@ import compartmental as cm
 END = 8
 FLOW_KINDS = ("Transition", "Infection", "Importation", "Birth", "Death", "Absolute")
 CLOSED = ("Transition", "Infection")
+# Random declarations are often ones that no modeller would mean.
+DOUBTFUL = pytest.mark.filterwarnings("ignore::compartmental.ModelWarning")
 
 
 class Call:

@@ -12,7 +12,7 @@ from compartmental._model import compiler_of
 from compartmental._run.job import plan
 from compartmental._stochastic.native.engine import engine_for
 from compartmental._stochastic.native.influences import Influences
-from tests.random_models import END, recipes
+from tests.random_models import DOUBTFUL, END, recipes
 
 BOTH = pytest.mark.parametrize("solver", [cm.Gillespie(), cm.TauLeap(0.02)], ids=["exact", "leap"])
 ENGINES = pytest.mark.parametrize("engine", ["native", "jax"])
@@ -174,6 +174,7 @@ def assert_whole_people_are_conserved(result, counts):
 @settings(max_examples=5)
 @given(data=strategies.data())
 @COARSE
+@DOUBTFUL
 def test_any_model_conserves_whole_people_exactly(instants, data):
     recipe = data.draw(recipes(instants=instants))
     model, counts = with_flow_counts(recipe.model)

@@ -15,7 +15,7 @@ from covid_school._data import load_inputs
 from covid_school._model import OUTPUTS, build_model
 from covid_school._settings import settings_for
 from tests.core.small import assert_near, decay, sir, stacked
-from tests.random_models import END, random_model
+from tests.random_models import DOUBTFUL, END, random_model
 
 # Limits on the size of straight-line code, which choose the generator.
 STRAIGHT, LOOPED = 10**9, 0
@@ -60,6 +60,7 @@ def observed(recipe):
 
 
 @pytest.mark.parametrize(("seed", "solver", "generator"), [(14, cm.RK4(0.25), LOOPED), (15, cm.Euler(0.25), STRAIGHT)])
+@DOUBTFUL
 def test_engines_agree_on_random_models(seed, solver, generator, monkeypatch):
     recipe = random_model(seed)
     check_engines(lambda: observed(recipe), recipe.parameters, [generator], monkeypatch, end=END, solver=solver)

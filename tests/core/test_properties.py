@@ -10,8 +10,9 @@ from hypothesis import given, settings
 import compartmental as cm
 from tests.core.reference import Reference
 from tests.core.small import assert_near, stacked
-from tests.random_models import CLOSED, END, FLOW_KINDS, Call, Recipe, names_in, recipes
+from tests.random_models import CLOSED, DOUBTFUL, END, FLOW_KINDS, Call, Recipe, names_in, recipes
 
+pytestmark = DOUBTFUL
 STEP = cm.RK4(0.25)
 
 

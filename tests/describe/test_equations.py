@@ -4,7 +4,7 @@ from hypothesis import assume, example, given, settings
 
 import compartmental as cm
 from tests.describe.latex_reader import derivatives
-from tests.random_models import random_model, recipes
+from tests.random_models import DOUBTFUL, random_model, recipes
 
 
 def assert_equations_give_the_derivative(model, parameters):
@@ -26,6 +26,7 @@ def assert_equations_give_the_derivative(model, parameters):
 @settings(max_examples=40)
 @given(recipes())
 @example(random_model(125))
+@DOUBTFUL
 def test_the_printed_equations_of_any_model_give_its_derivative(recipe):
     assume("smooth_step" not in repr(recipe))
     assert_equations_give_the_derivative(recipe.model, recipe.parameters)

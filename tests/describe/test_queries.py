@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 
 import compartmental as cm
-from tests.random_models import recipes
+from tests.random_models import DOUBTFUL, recipes
 
 AGE = cm.Stratification(
     "age",
@@ -58,6 +58,7 @@ def test_a_misspelt_name_is_refused_with_the_nearest(query, nearest):
 
 @settings(max_examples=15)
 @given(recipes(kinds=("Transition", "Death", "Importation"), time=False, state=False))
+@DOUBTFUL
 def test_the_rate_on_each_edge_of_the_graph_is_the_one_that_runs(recipe):
     graph, dynamics = recipe.model.graph(), recipe.model.dynamics()
     running = dynamics.flow_rates(0.0, np.ones(dynamics.size), recipe.parameters)
