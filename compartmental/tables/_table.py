@@ -12,8 +12,6 @@ from compartmental.tables import _dates, _numbers, _weeks
 from compartmental.tables._cells import UNREADABLE, Cell, Locate, as_text, name_key, shown
 from compartmental.tables._dialect import AmbiguousFileError, Dialect, spellings, stated_headings
 
-_YEAR = ("iso_year", "mmwr_year", "epi_year", "week_year", "year")
-
 
 def source_of(file: str, sheet: str | None) -> str:
     return file if sheet is None else f"{file}, sheet {sheet!r}"
@@ -130,8 +128,8 @@ class Table:
             raise InputError(f"{self.locate(row, column)}: {'the empty cell' if cell == '' else shown(cell)} {fault}")
 
     def _week_starts(self, column: str) -> pd.Series | None:
-        heading, year = self.columns[self._position(column)], self.find(*_YEAR)
-        stated = self._contents.dialect.weeks
+        heading, stated = self.columns[self._position(column)], self._contents.dialect.weeks
+        year = self.find(*_weeks.year_headings(heading, stated))
         starts = _weeks.parse_weeks(
             self._cells(column),
             self._cells(year) if year else [""] * len(self),

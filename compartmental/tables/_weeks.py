@@ -24,11 +24,18 @@ _UNMARKED = (
 )
 _NUMBER = re.compile(rf"(?:{_MARK} ?)?(\d\d?)(?:\.0)?", re.ASCII)
 _OF_WEEKS = re.compile(r"week|woche|semaine|semana|settimana|mmwr|^kw$")
-_LOOKALIKES = re.compile("episode|isolat|[ro]ison")  # words that merely hold "epi" or "iso", as "comparison" does
+_LOOKALIKES = re.compile("episode|iso[lnr]")  # "epi" or "iso" by chance, as in "isolation", "prison" and "advisory"
 
 
 def speaks_of_weeks(heading: str) -> bool:
     return bool(_OF_WEEKS.search(name_key(heading)))
+
+
+def year_headings(heading: str, stated: str | None) -> tuple[str, ...]:
+    """Where the weeks under a heading find their year, in order. A file may have the years of both kinds of week."""
+    if (_calendar(heading, "", None) or stated) == "mmwr":
+        return "mmwr_year", "epi_year", "iso_year", "week_year", "year"
+    return "iso_year", "mmwr_year", "epi_year", "week_year", "year"
 
 
 def week_in(cell: Cell, year: Cell, *, expected: bool) -> Week | None:
@@ -57,7 +64,7 @@ def parse_weeks(
                 f"{locate(first)}: the week {shown(first)} has no year. It needs a column 'year', or the form 2020-W14."
             )
         return None
-    calendar = _calendar(name_key(headings), as_text(first), stated)
+    calendar = _calendar(headings, as_text(first), stated)
     if calendar is None:
         problem = f"{locate(first)}: the weeks may start on Monday (ISO) or on Sunday (MMWR)."
         raise AmbiguousFileError(problem, "weeks", "iso or mmwr")
@@ -77,18 +84,20 @@ def parse_weeks(
 
 def _calendar(headings: str, example: str, stated: str | None) -> str | None:
     """What the headings say, then what the user says, then what is customary."""
-    headings = _LOOKALIKES.sub(" ", headings)
+    words = map(name_key, re.split(r"[\W_]+", headings))  # kept apart, or "date picked" would hold "epi"
+    headings = _LOOKALIKES.sub(" ", " ".join(words))
     if "mmwr" in headings:
         return "mmwr"
     if "iso" in headings:
         return "iso"
     if stated:
         return stated
-    if re.search("(^|week)ecdc", headings):  # a key has no spaces, so "date CDC week" holds those letters too
+    if re.search(r"(\b|week)ecdc", headings):  # not "DateCDCWeek"
         return "iso"
     if re.search("epi|cdc", headings) or "ew" in example.lower():
         return "mmwr"
-    if "yearweek" in headings or re.search(r"\d-?[kc]?w\d|^[kc]w", example.lower()):  # ECDC's heading; ISO's notation
+    has_iso_notation = re.search(r"\d-?[kc]?w\d|^[kc]w", example.lower())
+    if has_iso_notation or re.search("year ?week", headings):  # ECDC's heading
         return "iso"
     return None
 

@@ -30,6 +30,13 @@ def test_iso_weeks_are_those_of_the_standard_library(saved):
     assert first_days(saved("when", *labels), "when") == list(mondays)
 
 
+@pytest.mark.parametrize("kind", ["epi", "mmwr"])
+def test_each_kind_of_week_takes_its_own_year(saved, kind):
+    path = saved(f"iso_year,iso_week,{kind}_year,{kind}_week", "2020,53,2021,1")  # both hold Sunday 3 January 2021
+    assert first_days(path, "iso_week") == [pd.Timestamp("2020-12-28")]
+    assert first_days(path, f"{kind}_week") == [pd.Timestamp("2021-01-03")]
+
+
 def test_an_mmwr_week_belongs_to_the_year_of_its_wednesday(saved):
     wednesdays = pd.date_range("1999-12-29", "2030-01-09", freq="7D")
     rows = [f"{day.year},{(day.day_of_year - 1) // 7 + 1}" for day in wednesdays]
@@ -45,6 +52,11 @@ def test_an_mmwr_week_belongs_to_the_year_of_its_wednesday(saved):
         ("iso_week", "202015", "mmwr", 6),
         ("episode_week", "2020-15", "mmwr", 5),
         ("isolation_week", "2020-15", "mmwr", 5),
+        ("pertussis_onset_week", "2020-15", "mmwr", 5),
+        ("advisory week", "2020-15", "mmwr", 5),
+        ("date picked", "2020-W15", None, 6),
+        ("report_ecdc_week", "2020-15", None, 6),
+        ("DateCDCWeek", "2020-15", None, 5),
         ("ecdc_week", "2020-15", None, 6),
         ("cdc_week", "2020-15", None, 5),
         ("epiweek", "202015", None, 5),
