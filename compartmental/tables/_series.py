@@ -61,15 +61,16 @@ def read_series(
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")
     for key, value in where.items():
         table = _without_lookalikes(table, key, str(value))
-    values = table.numbers(column)
-    are_bare_years = period == "year" and table.text(ends[0])[values.notna()].str.fullmatch(_YEAR).all()
+    are_bare_years = len(ends) == 1 and _has_bare_years(table, ends[0], period)
     spans = {name: _years(table, name) if are_bare_years else table.periods(name) for name in ends}
+    are_days = len(ends) == 1 and spans[ends[0]]["first"].equals(spans[ends[0]]["last"])
+    values = table.numbers(column, unit=None if period is None and are_days else "count")
+    fault = f"is not a {'year' if are_bare_years else 'date'}. Correct it, or remove the row."
     for name, each in spans.items():
-        table.refuse(each["first"].isna() & values.notna(), name, "is not a date. Fill it in, or remove the row.")
+        table.refuse(each["first"].isna() & values.notna(), name, fault)
     rows = pd.DataFrame({"first": spans[ends[0]]["first"], "last": spans[ends[-1]]["last"], "value": values}).dropna()
     if rows.empty:
         raise InputError(f"{table.source} has no numbers in column {column!r}. Check that it is the right file.")
-    are_days = len(ends) == 1 and rows["first"].equals(rows["last"])
     if period and not are_days and not period.startswith("week"):
         raise InputError(f"{table.source} has weeks in column {ends[0]!r}, so its period is not a {period}.")
     rows = _without_copies(table, rows, ends[0])
@@ -94,6 +95,13 @@ def read_series(
     return pd.Series(rows["value"].to_numpy(), index.rename("date"), name=column)
 
 
+def _has_bare_years(table: Table, column: str, period: str | None) -> bool:
+    is_year = table.text(column).str.fullmatch(_YEAR)
+    if period != "year" and is_year.all():
+        table.refuse(is_year, column, 'is a year, not a date. For counts by year, give period="year".')
+    return period == "year" and bool(is_year.any())
+
+
 def _years(table: Table, column: str) -> pd.DataFrame:
     """As `Table.periods` gives single days: each year by its first."""
     days = pd.to_datetime(table.text(column).str.extract(f"^{_YEAR}$")[0], format="%Y")
@@ -107,7 +115,14 @@ def _without_lookalikes(table: Table, column: str, wanted: str) -> Table:
         return re.findall(r"\d+|[<>≤≥+]", narrow(text))
 
     is_exact = [numbers_and_signs(text) == numbers_and_signs(wanted) for text in table.text(column)]
-    return table.where(is_exact) if any(is_exact) else table
+    if any(is_exact):
+        return table.where(is_exact)
+    warn(
+        f"{table.locate(table.rows[0], column)}: {table.text(column).iloc[0]!r} is taken for {wanted!r}, which no row "
+        "has with the same signs. Check that it is the same group, and write it as the file does.",
+        UserWarning,
+    )
+    return table
 
 
 def _without_copies(table: Table, rows: pd.DataFrame, date_column: str) -> pd.DataFrame:

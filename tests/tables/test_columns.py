@@ -154,6 +154,25 @@ def test_a_series_tells_apart_groups_with_the_same_digits(tmp_path, age, cases):
     assert read_series(tmp_path / "t.csv", "cases", where={"age": age}).tolist() == [cases]
 
 
+def test_a_group_that_only_looks_like_the_one_wanted_is_warned_of(tmp_path):
+    (tmp_path / "t.csv").write_text("date,area,age,cases\n2020-01-01,North,<65,7\n2020-01-01,South,65+,2\n")
+    with pytest.warns(UserWarning, match="row 2.*'<65' is taken for '65\\+'"):
+        read_series(tmp_path / "t.csv", "cases", where={"area": "North", "age": "65+"})
+
+
+@pytest.mark.parametrize(("when", "period"), [("2020-01-06", "week starting"), ("2020-W02", None), ("2020", "year")])
+def test_thousands_in_counts_are_not_taken_for_fractions(tmp_path, when, period):
+    def read(delimiter, cell):
+        (tmp_path / "t.csv").write_text(f'date{delimiter}cases\n{when}{delimiter}"{cell}"\n')
+        return read_series(tmp_path / "t.csv", "cases", period=period).item()
+
+    assert read(",", "1,204") == read(";", "1.204") == 1204
+    assert read(",", "1.25") == 1.25
+    for delimiter, cell in [("\t", "1.204"), (";", "1,204")]:
+        with pytest.raises(AmbiguousFileError, match="decimal"):
+            read(delimiter, cell)
+
+
 def test_dates_under_another_heading_are_met_with_the_keyword(tmp_path):
     (tmp_path / "t.csv").write_text("week_start,cases\n2020-01-06,3\n")
     with pytest.raises(ValueError, match="give it as `date_column`"):
@@ -164,3 +183,13 @@ def test_bare_years_become_intervals_of_numbers(tmp_path):
     (tmp_path / "t.csv").write_text("year,cases\n2012,5\n2010,3\n2011,\n,\n")
     series = read_series(tmp_path / "t.csv", "cases", date_column="year", period="year")
     assert [(each.left, each.right, count) for each, count in series.items()] == [(2010, 2011, 3), (2012, 2013, 5)]
+
+
+@pytest.mark.parametrize(
+    ("last", "period", "message"),
+    [("Total", "year", "row 3.*'Total' is not a year"), ("2011", None, 'give period="year"')],
+)
+def test_a_fault_among_bare_years_is_named(tmp_path, last, period, message):
+    (tmp_path / "t.csv").write_text(f"year,cases\n2010,3\n{last},3\n")
+    with pytest.raises(InputError, match=message):
+        read_series(tmp_path / "t.csv", "cases", date_column="year", period=period)
