@@ -184,7 +184,7 @@ class _Method:
             return np.ones(batch.count, dtype=bool)
         solution, final, infected, chatters, fastest_exit = runner.solve_batch(batch.values, batch.count, task.after[0])
         fastest_exit = fastest_exit[solution.status == Status.OK].max(initial=0)
-        part.doubts.extend(doubts_about_stability(runner.system, runner.solver, fastest_exit))
+        part.doubts.extend(doubts_about_stability(runner.system, runner.solver, runner.period.every, fastest_exit))
         if chatters.any():
             part.doubts.append(chatter_message(runner.solver))
         _place(part.solution, first, solution)

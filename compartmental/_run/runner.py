@@ -88,7 +88,7 @@ class Attempt(NamedTuple):
         doubts = self.doubts
         if not doubts and trajectory.chatters:
             doubts = (chatter_message(self.runner.solver),)
-        doubts += doubts_about_stability(system, self.runner.solver, trajectory.health.fastest_exit)
+        doubts += doubts_about_stability(system, self.runner.solver, period.every, trajectory.health.fastest_exit)
         return (*doubts, underflow.MESSAGE) if is_lost else doubts
 
     def warn_of_doubts(self) -> None:

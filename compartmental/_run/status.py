@@ -73,9 +73,11 @@ def status_of(trajectory: Trajectory, solver: Solver, people: int, initial: Arra
     return status
 
 
-def doubts_about_stability(system: System, solver: Solver, fastest_exit: float) -> tuple[str, ...]:
+def doubts_about_stability(system: System, solver: Solver, every: float, fastest_exit: float) -> tuple[str, ...]:
     """For a step that is not too fast for a one-way flow, and may be for an exchange such as diffusion."""
-    if not isinstance(solver, RK4) or not solver.strict or not _FASTEST_EXCHANGE < fastest_exit <= solver._fastest:
+    if not isinstance(solver, RK4) or not solver.strict:
+        return ()
+    if not fastest_exit > _FASTEST_EXCHANGE or solver._is_too_fast(fastest_exit):
         return ()
     ends = np.hstack([(edges.source, edges.destination) for edges in system.graph.edges]).astype(np.int64)
     source, destination = ends[:, (ends != NONE).all(axis=0) & (ends[0] != ends[1])]
@@ -84,7 +86,7 @@ def doubts_about_stability(system: System, solver: Solver, fastest_exit: float) 
         return ()
     return (
         f"people move both ways between compartments, and {solver} is so long for the fastest rate that errors may "
-        f"grow from step to step. Use a step of {solver.step / 2:g} or less, or name no solver.",
+        f"grow from step to step. Use a step of {min(solver.step, every) / 2:g} or less, or name no solver.",
     )
 
 
