@@ -1,5 +1,6 @@
 """What is to be run: a model, a period, the outputs to save, and how to solve."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -14,7 +15,7 @@ from compartmental._compile.system import System
 from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare import history
 from compartmental._declare.expressions import History, walk
-from compartmental._engines.solvers import Solver
+from compartmental._engines.solvers import Euler, Solver
 from compartmental._run.compiler import Compiler
 from compartmental._run.continuing import Ending, Endings, check_alike, check_rules, keeps_reviews
 from compartmental._run.outputs import warn_of_spacing
@@ -145,11 +146,11 @@ class Job:
 
     def warn_of_doubts(self) -> None:
         warn_of_spacing(self.system, self.period, self.solver)
+        if isinstance(self.solver, Euler | EulerMultinomial):
+            self._warn_of_shorter_steps(self.solver.step)
         step = getattr(self.solver, "step", None)
         if step is None or not getattr(self.solver, "strict", True):
             return
-        if isinstance(self.solver, EulerMultinomial):
-            self._warn_of_shorter_leaps(step)
         timing = self.timing
         quickest = 2 * timing.of_every_run.longest_step
         if min(step, self.period.every) > quickest:
@@ -165,10 +166,20 @@ class Job:
                 AccuracyWarning,
             )
 
-    def _warn_of_shorter_leaps(self, step: float) -> None:
+    def _warn_of_shorter_steps(self, step: float) -> None:
+        """For a model in discrete time."""
         intervals = np.diff(self.period.with_start)
-        taken = np.median(intervals / np.ceil(intervals / step - 1e-9))
-        if taken < _NOTABLY_SHORTER * step:
+        counts, usual_count = np.ceil(intervals / step - 1e-9), math.ceil(self.period.every / step - 1e-9)
+        lengths = intervals / counts
+        taken = np.median(lengths)
+        if self.period.months and (lengths[counts > usual_count] < _NOTABLY_SHORTER * step).any():
+            enough = 1.001 * intervals.max() / usual_count  # still so when it is rounded
+            warn(
+                f"the calendar's months and years differ in length, so {self.solver} takes an extra step in the "
+                f"longer ones, which changes the run. Use a step of {enough:.4g}, or run without dates.",
+                ModelWarning,
+            )
+        elif isinstance(self.solver, EulerMultinomial) and taken < _NOTABLY_SHORTER * step:
             warn(
                 f"steps end at output times, so {self.solver} takes steps of {taken:.3g} here. The step is part of "
                 "its model: give an `every` that is a multiple of it.",

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from compartmental._base.arrays import Array, namespace, pad_rank
+from compartmental._base.limits import MOST_STEPS, check_size
 from compartmental._base.period import Period
 from compartmental._compile.system import System
 from compartmental._declare import history
@@ -174,6 +175,7 @@ def _in_whole_steps(longest: float, period: Period, solver: object) -> float:
     """Steps end on the parts, so these are made to suit a step that is named."""
     day = period.calendar.day
     if isinstance(solver, Euler | EulerMultinomial):
+        check_size(period.span / solver.step, MOST_STEPS, "steps", "Use a longer step.")
         # The step is part of the model, so a part is a number of steps that divides every interval.
         intervals, counts = np.diff(period.with_start), _counts(period.with_start, solver.step)
         taken = period.span / counts.sum()
