@@ -77,14 +77,18 @@ def coarsest(job: Job, parameter_sets: Sequence[Values], tolerance: float = 1e-4
             if all(error_of(job.attempt(RK4(step), truth.parameters), truth) <= tolerance for truth in truths):
                 return RK4(step)
     solvers = [truth.runner.solver for truth in truths]
-    return next((solver for solver in (Stiff(), _PATIENT) if solver in solvers), Adaptive())
+    return next((solver for solver in (Stiff(), _strict(tolerance), _PATIENT) if solver in solvers), Adaptive())
+
+
+def _strict(tolerance: float) -> Adaptive:
+    """For a tolerance that `Adaptive()` may not meet."""
+    return Adaptive(rtol=max(tolerance / 1000, _LEAST_RTOL), max_steps=_PATIENT.max_steps)
 
 
 def _truth(job: Job, values: Values, tolerance: float) -> Attempt:
     attempt = best_attempt(job, values)
     if tolerance < 10 * _TOLERANCE and attempt.runner.solver in (Adaptive(), _PATIENT):
-        strict = Adaptive(rtol=max(tolerance / 1000, _LEAST_RTOL), max_steps=_PATIENT.max_steps)
-        attempt = job.attempt(strict, values)
+        attempt = job.attempt(_strict(tolerance), values)
     attempt.check()
     return attempt
 

@@ -138,3 +138,32 @@ def test_a_step_that_is_unstable_only_for_an_exchange_warns():
         both_ways.run_many({"rate": [0.1, 1.9]}, **period)
     assert abs(both_ways.run({"rate": 1.38}, **period)["A"][-1] - 100) < 0.001
     one_way.run({"rate": 1.9}, **period)
+    # Rounding puts these steps a little over the limit of 2, and the outputs make them shorter than the one named.
+    with pytest.warns(cm.AccuracyWarning, match="move both ways.* step of 0.05 or less"):
+        both_ways.run({"rate": 20}, end=0.7, every=0.1, solver=cm.RK4(1))
+
+
+@pytest.mark.filterwarnings("error::compartmental.ModelWarning")
+@pytest.mark.parametrize(
+    ("unit", "end", "step", "days"),
+    [("month", "2019-04-01", 1.019, [31, 28, 31]), ("year", "2022-01-01", 1.003, [365, 366, 365])],
+)
+def test_a_difference_equation_that_the_calendar_gives_extra_steps_warns(unit, end, step, days):
+    model, period = decay(0.5, time_unit=unit), {"start": "2019-01-01", "end": end}
+    with pytest.warns(cm.ModelWarning, match=f"an extra step.* step of {step},"):
+        model.run(**period, solver=cm.Euler(1))
+    lengths = np.array(days) / {"month": 365.25 / 12, "year": 365.25}[unit]
+    assert_near(model.run(**period, solver=cm.Euler(step))["A"].values[1:], 100 * np.cumprod(1 - 0.5 * lengths))
+
+
+def test_too_many_steps_of_a_difference_equation_are_refused_before_its_delays_are_planned():
+    model = decay(0.1).observe(reported=cm.flow("leaving").delayed(cm.Gamma(shape=3, mean=5)))
+    with pytest.raises(cm.ModelError, match="steps is past the limit"):
+        model.run(end=100, solver=cm.Euler(3e-12))
+
+
+def test_a_chosen_adaptive_solver_meets_a_strict_tolerance():
+    model, days = decay(0.5 * (cm.time % cm.Parameter("week") < 3)), np.arange(15)
+    solver = model.choose_solver({"week": 7}, end=14, tolerance=1e-11)
+    expected = 100 * np.exp(-0.5 * (3 * (days // 7) + np.minimum(days % 7, 3)))
+    assert np.abs(model.run({"week": 7}, end=14, solver=solver)["A"].values - expected).max() < 1e-11 * 100
