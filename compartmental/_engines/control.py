@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from compartmental._base.arrays import Array, namespace
+from compartmental._base.arrays import Array, Values, namespace
 from compartmental._compile.layout import NONE
 from compartmental._compile.occasions import occasions_of
 from compartmental._compile.system import System
-from compartmental._compile.timing import Timing, Values
+from compartmental._compile.timing import Timing
 from compartmental._engines.solvers import Adaptive, Euler, Solver
 
 DIP = 100  # in tolerances: how far below 0 a count or a compartment may be, and stand for 0
