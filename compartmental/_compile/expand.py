@@ -239,7 +239,7 @@ def _adjust(layout: Layout, placed: PlacedFlow, edges: Edges) -> Edges:
             continue
         overwritten = np.isin(codes, [each.strata.index(k) for k, v in values.items() if isinstance(v, Overwrite)])
         if overwritten.any():
-            edges = replace(edges, factors=tuple(_discard(factor, overwritten, each.name) for factor in edges.factors))
+            edges = _discard(layout, edges, overwritten, each)
         factor = each._spread({label: value_of(value) for label, value in values.items()}, 1.0)
         named = np.isin(codes, [each.strata.index(label) for label in values])
         if (named & ~overwritten).any():
@@ -249,10 +249,23 @@ def _adjust(layout: Layout, placed: PlacedFlow, edges: Edges) -> Edges:
     return edges
 
 
-def _discard(factor: Factor, overwritten: np.ndarray, axis: str) -> Factor:
-    if not factor.adjustable and factor.share_of != axis:
-        return factor
-    return replace(factor, applies=~overwritten if factor.applies is None else factor.applies & ~overwritten)
+def goes_by_destination(layout: Layout, edges: Edges, stratification: Stratification) -> bool:
+    """Whether a value by these strata is that of where people arrive, and not that of where they leave."""
+    source = edges.source[0]
+    if source == NONE or _infects_by(edges.flow, stratification):
+        return True
+    return not layout.has(layout.name_of(source), stratification.name)
+
+
+def _discard(layout: Layout, edges: Edges, overwritten: np.ndarray, stratification: Stratification) -> Edges:
+    """A new rate into a stratum replaces its share too. People who leave one at a new rate are still split."""
+    drops_share = goes_by_destination(layout, edges, stratification)
+    factors = []
+    for factor in edges.factors:
+        if factor.adjustable or (drops_share and factor.share_of == stratification.name):
+            factor = replace(factor, applies=~overwritten if factor.applies is None else factor.applies & ~overwritten)
+        factors.append(factor)
+    return replace(edges, factors=tuple(factors))
 
 
 def _intervene(layout: Layout, edges: Edges) -> Edges:

@@ -36,7 +36,8 @@ class Flow:
 
     An end is a compartment's name or `compartment(name, **strata)`; a source may also be a list or a population.
     People keep their strata. Where the source has no stratum to keep, arrivals are shared out by `split`, such as
-    `{"severity": {"mild": 0.9, "severe": 0.1}}`, or else by the stratification's own shares.
+    `{"severity": {"mild": 0.9, "severe": 0.1}}`, or else by the stratification's own shares. A `split` also shares
+    out those who do have a stratum.
     """
 
     name: str

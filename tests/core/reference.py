@@ -115,13 +115,14 @@ class Reference:
         active = intervention.start <= self.time < (intervention.end or math.inf)
         return 1 - self.value(intervention.reduction) * active
 
-    def adjusted(self, flow, rate, strata, shares, first=0):
-        """The rate after adjustments and interventions. An overwritten rate is that of its stratum, with no share."""
+    def adjusted(self, flow, rate, source, strata, shares, first=0):
+        """The rate after adjustments and interventions. A rate that is overwritten for arrivals takes no share."""
         for each in self.recipe.stratifications[first:]:
             adjustment = (each.adjust or {}).get(flow.name, {}).get(strata.get(each.name), 1)
             if isinstance(adjustment, Call) and adjustment.function == "Overwrite":
                 rate = self.value(adjustment.args[0], strata)
-                shares.pop(each.name, None)
+                if source is None or each.name not in source.strata:
+                    shares.pop(each.name, None)
             else:
                 rate = rate * self.value(adjustment, strata)
         for each in self.recipe.interventions:
@@ -166,7 +167,7 @@ class Reference:
                 if flow.function == "Infection" and "strain" in destination.strata:
                     strata["strain"] = destination.strata["strain"]
                 own = self.births(flow, strata) if flow.function == "Birth" else self.value(flow.rate, strata)
-                rate = self.adjusted(flow, own, strata, shares)
+                rate = self.adjusted(flow, own, source, strata, shares)
                 if flow.function == "Absolute":
                     kept = [axis for axis in axes_in(flow.rate) if axis in source.strata]
                     alike = [c for c in self.select(flow.source) if all(c.strata[a] == strata[a] for a in kept)]
@@ -246,7 +247,7 @@ class Reference:
                 routes = {flow.destination: 1} if labels[here] == flow.source else {}
             for label, factor in routes.items():
                 rate = factor * (1 if flow.rate is None else self.value(flow.rate, source.strata))
-                people = self.adjusted(flow, rate, source.strata, {}, position) * self.people[source]
+                people = self.adjusted(flow, rate, source, source.strata, {}, position) * self.people[source]
                 destination = self.cell(source.name, source.strata | {axis: label}, source.stage)
                 self.moved[flow.name].append((source, destination, people))
 

@@ -162,6 +162,31 @@ def test_an_adjustment_that_changes_the_total_of_a_flow_into_strata():
     assert last(total_kept, "A", 10, {"a": 0.5}) == pytest.approx(100 / math.e)
 
 
+@pytest.mark.parametrize("adjustment", [0.5, Overwrite(0.05)])
+def test_people_who_leave_a_stratum_at_its_own_rate_are_still_split(adjustment):
+    leaving = Transition("leaving", "A", "B", 0.1, split={"risk": {"low": 0.7, "high": 0.3}})
+    risk = Stratification("risk", {"low": 0.5, "high": 0.5}, adjust={"leaving": {"high": adjustment}})
+    model = Model([Compartment("A", initial=100), Compartment("B")], [leaving]).stratify(risk)
+    result, staying = model.run(end=10), 50 * np.exp([-1, -0.5])
+    assert_near(result["A"].values[-1], staying)
+    assert_near(result["B"].values[-1], (100 - staying.sum()) * np.array([0.7, 0.3]))
+
+
+def test_a_number_of_people_that_is_overwritten_is_still_drawn_from_all_strata():
+    def moved(flow, **adjustments):
+        risk = Stratification("risk", {"low": 0.5, "high": 0.5}, adjust={"moving": adjustments})
+        return Model([Compartment("A", initial=100), Compartment("B")], [flow]).stratify(risk)
+
+    def event(number):
+        return cm.Event("moving", "A", "B", number=number, at=1)
+
+    absolute = cm.Absolute("moving", "A", "B", 2)
+    assert_near(doubted("only a part", moved(absolute, low=Overwrite(4), high=Overwrite(4)), "B"), [20, 20])
+    assert_near(doubted("only a part", moved(event(10), high=Overwrite(4)), "B"), [5, 2])
+    assert_near(last(moved(event(10), high=Overwrite(0)), "B"), [5, 0])
+    assert_near(last(moved(event(cm.per_stratum(risk={"low": 5, "high": 5})), high=Overwrite(4)), "B"), [5, 4])
+
+
 def test_rates_into_strata_that_compete():
     model = graded(decay(cm.per_stratum(severity={"mild": 0.5, "severe": 0.1})))
     expected = np.array([45, 1]) / 0.46 * (1 - math.exp(-4.6))

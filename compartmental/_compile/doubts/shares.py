@@ -3,12 +3,11 @@
 import numpy as np
 
 from compartmental._compile.doubts.evidence import AGE, ALIKE, Evidence, Messages, differ, is_zero
-from compartmental._declare.expressions import (
-    walk,
-)
-from compartmental._declare.flows import Absolute, Birth, Importation
+from compartmental._compile.expand import goes_by_destination
+from compartmental._declare.expressions import walk
+from compartmental._declare.flows import Absolute, Birth, Flow, Importation
 from compartmental._declare.strata import in_order_of_age
-from compartmental._declare.stratification import Overwrite, Strains
+from compartmental._declare.stratification import Overwrite, Strains, Stratification
 from compartmental._declare.totals import People
 
 _SEEDS = 0.05  # up to this share of the people, a compartment only seeds the epidemic
@@ -70,6 +69,8 @@ def _rates_into_strata(model: Evidence) -> Messages:
             factors = each.adjust.get(flow.name, {})
             if not factors and each.name not in flow.rate.dims:
                 continue
+            if not goes_by_destination(model.layout, edges, each):
+                continue
             given = flow.split.get(each.name) or dict(zip(each.strata, each.shares.args, strict=True))
             shares = {label: model.value(share) for label, share in given.items() if not is_zero(share)}
             if len(shares) == 1:
@@ -98,13 +99,32 @@ def _rates_into_strata(model: Evidence) -> Messages:
 def _births_overwritten(model: Evidence) -> Messages:
     for edges in model.edges:
         for each in model.stratifications if isinstance(edges.flow, Birth) else ():
-            values = each.adjust.get(edges.flow.name, {}).values()
-            if any(isinstance(value, Overwrite) and not is_zero(value) for value in values):
+            if _overwrites(each, edges.flow):
                 yield (
                     f"stratification '{each.name}' overwrites '{edges.flow.name}', which makes it so many people per "
                     "unit of time, whatever the population or its deaths. To share the births among strata, give the "
                     "Birth a `split`. For a fixed number, use an Importation."
                 )
+
+
+def _numbers_overwritten(model: Evidence) -> Messages:
+    """A number of people that does not go by some strata is drawn from all of them, and so is one in its place."""
+    for edges in model.edges:
+        flow = edges.flow
+        for each in model.stratifications if isinstance(flow, Absolute) or flow._is_number else ():
+            is_pooled = each.name not in flow.rate.dims and len(np.unique(model.codes(edges.source, each))) > 1
+            is_applied = any(factor.origin == f"overwritten by {each.name}" for factor in edges.factors)
+            if is_pooled and is_applied and _overwrites(each, flow):
+                yield (
+                    f"stratification '{each.name}' overwrites '{flow.name}', which draws one number from all its "
+                    "strata, so a stratum gives only a part of its new number, in proportion to its size. For each to "
+                    f"give its own in full, declare the flow with per_stratum({each.name}=...)."
+                )
+
+
+def _overwrites(each: Stratification, flow: Flow) -> bool:
+    """With anything but 0, which can be read in only one way."""
+    return any(isinstance(value, Overwrite) and not is_zero(value) for value in each.adjust.get(flow.name, {}).values())
 
 
 def _part_of_a_stratum(model: Evidence) -> Messages:
@@ -125,4 +145,11 @@ def _part_of_a_stratum(model: Evidence) -> Messages:
                     )
 
 
-CHECKS = (_equal_shares, _born_into_later_strata, _rates_into_strata, _births_overwritten, _part_of_a_stratum)
+CHECKS = (
+    _equal_shares,
+    _born_into_later_strata,
+    _rates_into_strata,
+    _births_overwritten,
+    _numbers_overwritten,
+    _part_of_a_stratum,
+)
