@@ -34,7 +34,7 @@ def as_date(value: DateLike) -> np.datetime64:
         parsed = np.datetime64(moment, "us")
     except (TypeError, ValueError):
         parsed = np.datetime64("NaT", "us")
-    if np.isnat(parsed):
+    if np.isnat(parsed) or isinstance(value, numbers.Number):  # NumPy counts a number from 1970
         raise ModelError(f"{value!r} is not a date. Write it as year-month-day, like '2020-03-17'.")
     return parsed
 

@@ -13,19 +13,11 @@ from compartmental._compile.layout import Layout
 from compartmental._compile.memory import Memory
 from compartmental._compile.rates import Rates
 from compartmental._compile.start import Start
-from compartmental._compile.step import (
-    Block,
-    Derivative,
-    Staged,
-    arcs_of,
-    block_of,
-    counts,
-    stacked,
-)
+from compartmental._compile.step import Block, Derivative, Staged, arcs_of, block_of, counts, stacked
 from compartmental._compile.switching import switching_programs
 from compartmental._compile.system import System, continuous_values, is_counted
 from compartmental._declare.checks import SHARES_TOLERANCE, blaming
-from compartmental._declare.expressions import Expression, Stage, as_expression, walk
+from compartmental._declare.expressions import Constant, Expression, Stage, as_expression, walk
 from compartmental._declare.rules import Remembered, Tally
 from compartmental._declare.totals import Total
 
@@ -97,7 +89,7 @@ def _require_shares(layout: Layout, binder: Binder) -> None:
     for flow in (placed.flow for placed in declaration.flows):
         shares += [(f"flow '{flow.name}': the split by {axis}", tuple(by.values())) for axis, by in flow.split.items()]
     for what, values in shares:
-        if any(value.stage > Stage.BUILD or value.dims for value in values):
+        if not all(isinstance(value, Constant) for value in values):  # else they were checked when declared
             total = sum(values, as_expression(0))
             binder.require(abs(total - 1) <= SHARES_TOLERANCE, f"{what} must add up to 1.")
 

@@ -56,7 +56,7 @@ def as_amount(value: Value, what: str, latest: Stage = Stage.STATE) -> Expressio
 
 
 def as_shares(given: Mapping[Any, Value], what: str) -> dict[str, Expression]:
-    """Shares by label. Those that depend on parameters are checked in each run."""
+    """Shares by label. If any is a formula, their sum is checked once it is known."""
     shares = {label: as_amount(value, f"{what} for '{label}'") for label, value in by_label(given, what).items()}
     numbers = [float(share.value) for share in shares.values() if isinstance(share, Constant)]
     if len(numbers) == len(shares) and abs(sum(numbers) - 1) > SHARES_TOLERANCE:

@@ -51,6 +51,9 @@ MISTAKES = {
     "'age': the shares must add up to 1.": lambda: run(
         sir().stratify(Stratification("age", {"young": P, "old": 0.7})), {"p": 0.2}
     ),
+    "'risk': the shares must add up to 1.": lambda: run(
+        sir().stratify(Stratification("risk", {"low": cm.years(15) / cm.years(60), "high": 0.9}))
+    ),
     "the stratum 'old' is listed twice": lambda: Stratification("age", ["old", "old"]),
     "no flow 'infecton'. Did you mean 'infection'?": lambda: aged(adjust={"infecton": {"old": 2}}),
     "no stratum 'olde'. Did you mean 'old'?": lambda: aged(adjust={"infection": {"olde": 2}}),
@@ -101,6 +104,8 @@ MISTAKES = {
     "the end, t = 0, must come after the start": lambda: run(sir(), end=0),
     "outputs every 2 days miss the end. End at t = 4": lambda: run(sir(), every=2),
     "'01/02/2020' is not a date": lambda: run(sir(), start="01/02/2020"),
+    "2020 is not a date": lambda: decay(1, origin=2020),
+    "20200317 is not a date": lambda: cm.date(20200317),
     "2020-01-02 has no place in a model without dates": lambda: run(sir(), end="2020-01-02"),
     "the solver must be RK4(step)": lambda: run(sir(), solver="rk4"),
     "RK4: step must be a positive number": lambda: cm.RK4(0),
