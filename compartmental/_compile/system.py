@@ -16,13 +16,7 @@ from compartmental._compile.memory import Memory
 from compartmental._compile.program import Map, Opaque, Program
 from compartmental._compile.rates import Comparing, Rates
 from compartmental._compile.start import Start
-from compartmental._compile.step import (
-    Derivative,
-    Staged,
-    Stepped,
-    Switching,
-    with_total,
-)
+from compartmental._compile.step import Derivative, Staged, Stepped, Switching, with_total
 from compartmental._compile.switching import switching_programs
 from compartmental._declare.expressions import Expression, Stage, is_number, walk
 from compartmental._declare.rules import Remembered

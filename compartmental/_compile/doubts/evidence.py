@@ -10,15 +10,7 @@ from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.expand import Edges
 from compartmental._compile.layout import NONE
 from compartmental._compile.system import System
-from compartmental._declare.expressions import (
-    Expression,
-    Moments,
-    Operation,
-    Parameter,
-    Stage,
-    Value,
-    is_number,
-)
+from compartmental._declare.expressions import Expression, Moments, Operation, Parameter, Stage, Value, is_number
 from compartmental._declare.flows import Infection
 from compartmental._declare.movements import Ageing, Travel
 from compartmental._declare.stratification import Overwrite, Stratification, value_of

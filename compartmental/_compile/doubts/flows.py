@@ -6,18 +6,10 @@ from collections import defaultdict
 
 import numpy as np
 
-from compartmental._compile.doubts.evidence import (
-    Evidence,
-    Messages,
-    factors_of,
-    is_zero,
-)
+from compartmental._compile.doubts.evidence import Evidence, Messages, factors_of, is_zero
 from compartmental._compile.expand import Edges
 from compartmental._compile.undated import cycles_in, rates_of
-from compartmental._declare.expressions import (
-    Stage,
-    is_number,
-)
+from compartmental._declare.expressions import Stage, is_number
 from compartmental._declare.flows import Birth, Importation, Infection, Transition
 from compartmental._declare.totals import People
 

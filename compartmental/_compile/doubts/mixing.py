@@ -3,9 +3,7 @@
 import numpy as np
 
 from compartmental._compile.doubts.evidence import AGE, ALIKE, Evidence, Messages, factors_of
-from compartmental._declare.expressions import (
-    Constant,
-)
+from compartmental._declare.expressions import Constant
 from compartmental._declare.flows import Importation
 from compartmental._declare.movements import Travel
 from compartmental._declare.stratification import Strains, Stratification

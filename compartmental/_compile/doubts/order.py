@@ -2,12 +2,7 @@
 
 import itertools
 
-from compartmental._compile.doubts.evidence import (
-    AGE,
-    Evidence,
-    Messages,
-    is_zero,
-)
+from compartmental._compile.doubts.evidence import AGE, Evidence, Messages, is_zero
 from compartmental._declare.movements import Ageing, Travel
 from compartmental._declare.strata import in_order_of_age
 from compartmental._declare.stratification import Overwrite
