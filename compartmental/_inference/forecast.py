@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from compartmental._base.calendar import DateLike, TimeLike, is_date
-from compartmental._base.errors import FailedRunsWarning, FitWarning, InputError, warn
+from compartmental._base.errors import FailedRunsWarning, FitWarning, InputError, ModelWarning, warn
 from compartmental._inference import scores
 from compartmental._inference.filtered_model import FilteredModel
 from compartmental._inference.future import later_index, longer_job
@@ -22,6 +22,7 @@ from compartmental._model import Model, compiler_of
 from compartmental._observation.binding import moments_of
 from compartmental._observation.observed import Observed, as_series, periods_in, spelt
 from compartmental._observation.targets import Target
+from compartmental._run.continuing import check_alike, check_rules
 from compartmental._run.job import Job
 from compartmental.tables import write_csv
 
@@ -206,7 +207,9 @@ def forecast(
     targets = _later_targets(fitted, {name: values[0] for name, values in draws.items()}, end, settings)
     job = longer_job(fitted.job, targets)
     if scenario is not None:
-        job = _of_scenario(job, scenario, fitted)
+        if isinstance(fitted, FilteredModel):
+            raise InputError("A particle fit forecasts from its filter's own states, so it takes no other `model`.")
+        job = _of_scenario(job, scenario, targets, problem.parameters)
     job.warn_of_doubts()
     model = fitted.with_targets(job, targets)
     past, later = predict(fitted, draws, seed), predict(model, draws, seed + 1)
@@ -220,13 +223,22 @@ def forecast(
     return Forecast(observed, later.expected, later.simulated, later.rejected, later._labels, _past=past, _fitted=past)
 
 
-def _of_scenario(job: Job, scenario: Model, fitted: Predictor) -> Job:
-    if isinstance(fitted, FilteredModel):
-        raise InputError("A particle fit forecasts from its filter's own states, so it takes no other `model`.")
+def _of_scenario(job: Job, scenario: Model, targets: list[Target], free: Iterable[str]) -> Job:
     compiler = compiler_of(scenario)
     if compiler.declaration.calendar != job.compiler.declaration.calendar:
         raise InputError("A forecast's `model` must have the fitted model's origin and unit of time.")
-    return replace(job, compiler=compiler)
+    if unused := [name for name in free if name in job.compiler.parameters and name not in compiler.parameters]:
+        warn(
+            f"The forecast's `model` does not use '{unused[0]}', which was fitted. If it has that parameter under "
+            "another name, it runs with its default.",
+            ModelWarning,
+        )
+    outputs = compiler.output_names(dict.fromkeys(target.output for target in targets))
+    changed = replace(job, compiler=compiler, outputs=outputs)
+    if job.after is not None:
+        check_alike(job.after.system, changed.system)
+        check_rules(job.after.system, changed.system)
+    return changed
 
 
 def _later_targets(

@@ -219,3 +219,28 @@ def test_another_model_gives_the_reports_under_a_policy(forecast):
     np.testing.assert_allclose(ratio.loc[pd.Period("2024-01-20")], 0.5)
     with pytest.raises(cm.InputError, match="origin and unit of time"):
         conjugate.fit().forecast(end="2024-01-31", model=cm.library.sir())
+
+
+def test_another_model_that_spells_a_fitted_parameter_differently_warns():
+    rates = cm.per_stratum(town={"north": cm.Parameter("North", default=1), "south": cm.Parameter("south")})
+    towns = cm.Model([cm.Compartment("here")], origin="2024-01-01").stratify(
+        cm.Stratification("town", {"north": 0.5, "south": 0.5})
+    )
+    misspelt = towns.add(cm.Importation("arrival", "here", rates))
+    with pytest.warns(cm.ModelWarning, match="does not use 'north', which was fitted"):
+        conjugate.fit().forecast(end="2024-01-15", draws=8, model=misspelt.observe(cases=cm.flow("arrival").by("town")))
+
+
+def test_another_model_must_have_the_compartments_of_the_run_that_the_fit_carried_on():
+    def in_order(*names):
+        compartments = [cm.Compartment(name, initial=1000 * (name == "A")) for name in names]
+        return cm.Model(compartments, [cm.Transition("move", "A", "B", cm.Parameter("north") / 100)])
+
+    earlier = in_order("A", "B").run({"north": 4}, end=1)
+    options = {"priors": {"north": dist.Uniform(0, 9)}, "after": earlier, "solver": cm.RK4(1)}
+    problem = cm.Problem(in_order("A", "B"), targets=[cm.Poisson("A", {2: 920, 3: 890})], **options)
+    fit = dataclasses.replace(conjugate.fit(), problem=problem)
+    same = fit.forecast(end=4, draws=8, model=in_order("A", "B")).expected["A"]
+    np.testing.assert_allclose(same.loc[4], 1000 * np.exp(-0.04 - 0.03 * fit.draws(8)["north"]), rtol=1e-5)
+    with pytest.raises(cm.ModelError, match="same compartments"):
+        fit.forecast(end=4, draws=8, model=in_order("B", "A"))
