@@ -18,7 +18,8 @@ from compartmental._sampling.density import STIFFER, STIFFEST, Density, Points, 
 
 _LANES = 8
 _MOST_CLIMBS = 6
-_SETTLED = 1e-7  # in log likelihood
+_SETTLED, _AT_A_LIMIT = 1e-7, 1e-4  # in log likelihood
+_SHEER = 1e18  # a stiffness at which the way beyond a limit is lost in rounding
 
 
 class Likelihood:
@@ -77,12 +78,12 @@ class Surface:
         """The highest point within the limits that climbs from these reach, on this or on other `ground`."""
         position = _highest(ground or self.density, starts)
         try:
-            while not self.at(position).possible[0] and self.density.stiffness < STIFFEST:
+            while not self.at(position).possible[0] and self.density.stiffness < _SHEER:
                 self.density.stiffness *= STIFFER
                 earlier, position = position, _highest(ground or self.density, position[None])
                 # The way beyond a limit falls as the slope steepens, so twice what is left of it leads inside.
                 inside = position + 2 * (position - earlier) / STIFFER
-                if self.density.stiffness >= STIFFEST and self.at(inside).possible[0]:
+                if self._is_at_limit(position) and self.at(inside).possible[0]:
                     position = inside
         finally:
             self.density.stiffness = 1.0
@@ -90,6 +91,10 @@ class Surface:
 
     def at(self, position: np.ndarray) -> Points:
         return self.density.evaluate(position[None])
+
+    def _is_at_limit(self, position: np.ndarray) -> bool:
+        """Whether it is so little beyond that a step inside costs nothing. Large counts need a steeper slope."""
+        return self.density.stiffness >= STIFFEST and self.density.lost_to_limits(position[None])[0] < _AT_A_LIMIT
 
     def measure(self, function: Callable[[Values], Array]) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """From one of the parameters, a function that gives its value and gradient at each position."""

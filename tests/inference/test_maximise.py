@@ -146,6 +146,16 @@ def test_a_limit_holds():
         assert best.interval("rate") == pytest.approx((low, 9), rel=1e-4)
 
 
+@pytest.mark.parametrize("scale", [1e5, 1e6])
+def test_the_maximum_is_on_a_limit_that_large_counts_pull_against(scale):
+    model = arrivals(cm.Parameter("rate")).observe(cases=cm.flow("arrival"))
+    target, limit = cm.Poisson("cases", {1: 10 * scale, 2: 10 * scale}), cm.Limit("A", at=2, high=18 * scale)
+    priors = {"rate": dist.Uniform(0, 30 * scale)}
+    with pytest.warns(cm.FitWarning, match="against a limit|does not fit"):
+        best = cm.maximise(model, priors=priors, targets=[target], limits=[limit], solver=cm.RK4(1), searches=4)
+    assert best.log_likelihood == pytest.approx(2 * stats.poisson.logpmf(10 * scale, 9 * scale), abs=1e-3)
+
+
 def test_a_hierarchy_is_ignored_aloud():
     priors = {"spread": dist.HalfNormal(1), "means": lambda spread: dist.Normal(np.zeros(8), spread)}
     with pytest.warns(cm.FitWarning, match="nothing is pooled|does not depend on spread"):
