@@ -309,12 +309,12 @@ class Fit(Fitted):
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, problem: Problem | None = None) -> "Fit":
         """Read what `save` wrote. Predictive checks, forecasts and plots of the priors need the `problem`."""
-        groups, record, version = fit_file.read(path)
-        if version == 1 and problem is not None:
+        groups, record = fit_file.read(path)
+        if problem is not None and record.get("run_options") is None:
             record["run_options"] = run_options_of(problem)
         elif problem is not None:
             _check_same_run(record["run_options"], run_options_of(problem), path)
-            if isinstance((record["run_options"] or {}).get("solver"), str):
+            if isinstance(record["run_options"].get("solver"), str):
                 record["run_options"]["solver"] = run_options_of(problem)["solver"]
         draws, statistics, derived = groups.pop("posterior"), groups.pop("sample_stats"), record.pop("derived", [])
         return cls(

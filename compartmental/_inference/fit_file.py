@@ -33,8 +33,8 @@ def write(path: str | os.PathLike[str], groups: Groups, record: dict[str, Any]) 
         tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Groups, dict[str, Any], int]:
-    """What `write` was given, and the version of the format."""
+def read(path: str | os.PathLike[str]) -> tuple[Groups, dict[str, Any]]:
+    """What `write` was given."""
     try:
         with h5netcdf.File(path) as file:
             names = ["posterior", "sample_stats", *(name for name in GROUPS if name in file.groups)]
@@ -53,4 +53,4 @@ def read(path: str | os.PathLike[str]) -> tuple[Groups, dict[str, Any], int]:
     if (options := record.get("run_options")) and not isinstance(options["solver"], str):
         kind, settings = options["solver"]
         options["solver"] = _SOLVERS[kind](**settings)
-    return groups | {"posterior": groups["posterior"].drop_attrs()}, record, version
+    return groups | {"posterior": groups["posterior"].drop_attrs()}, record

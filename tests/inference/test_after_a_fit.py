@@ -136,6 +136,12 @@ def test_a_notebook_shows_the_verdict_the_warnings_and_the_table(fit):
     assert all(text in page for text in ("It has converged", "<li>a &lt; b</li>", "<th>share</th>"))
 
 
+def test_a_fit_that_was_saved_without_its_start_takes_that_of_its_problem(fit, tmp_path):
+    """As one of format 1 is, if it is loaded alone and saved again."""
+    dataclasses.replace(fit, run_options=None).save(tmp_path / "again.nc", observations=False)
+    assert cm.Fit.load(tmp_path / "again.nc", problem=fit.problem).run_options["start"] == "2024-01-01"
+
+
 def test_a_problem_that_starts_elsewhere_is_refused(saved):
     with pytest.raises(cm.InputError, match="was fitted with start='2024-01-01'"):
         cm.Fit.load(saved, problem=conjugate.problem(start="2023-12-25"))
