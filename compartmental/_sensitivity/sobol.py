@@ -17,7 +17,7 @@ from compartmental._base.checks import check_share
 from compartmental._base.columns import column_names, unflatten
 from compartmental._base.errors import InputError, SolveError, suggest
 from compartmental._base.limits import MOST_VALUES, check_size
-from compartmental._inference.families import quantile
+from compartmental._inference.families import elementwise, quantile
 from compartmental._inference.priors import Priors
 from compartmental._model import Model, compiler_of
 from compartmental._run.automatic import coarsest
@@ -168,6 +168,7 @@ def _read_priors(priors: Mapping[str, Any], declared: Mapping[str, tuple[int, ..
 
 
 def _quantile(name: str, prior: Any, levels: np.ndarray) -> np.ndarray:
+    prior = elementwise(prior)
     try:
         return np.asarray(jax.jit(functools.partial(quantile, prior))(levels))
     except NotImplementedError:

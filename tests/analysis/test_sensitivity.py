@@ -95,3 +95,8 @@ def test_failed_runs_are_not_left_out():
 def test_bad_requests_are_explained(changes, message):
     with pytest.raises(cm.InputError, match=message):
         cm.sobol_indices(DECAY, "A", **{"priors": PRIORS, "end": 10, "every": 5} | changes)
+
+
+def test_an_expanded_prior_gives_an_input_for_each_element():
+    found = cm.sobol_indices(lambda draws: draws["x"] @ [1, 2], priors={"x": Uniform(0, 1).expand([2])})
+    np.testing.assert_allclose(found.total, [1 / 5, 4 / 5], atol=0.01)
