@@ -16,7 +16,7 @@ _LONGEST_DATE = 80  # characters, with a weekday, a time and a zone
 _SERIAL_ORIGIN = datetime.date(1899, 12, 30)  # day 0 of spreadsheets
 _SERIALS = range(20_000, 80_000)  # 1954 to 2119; other numbers are more likely years or day numbers
 _MONTHS = "january february march april may june july august september october november december"
-_MONTH_NUMBERS = {name[:size]: number for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
+MONTH_NUMBERS = {name[:size]: number for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
 _TIME = re.compile(r"(?:(?<=\d)t|,? +)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? *(?:[ap]m)? *(?:z|utc|gmt|[+-]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b(?: of\b)?")
@@ -40,11 +40,11 @@ def readings(cell: Cell) -> Readings:
         dates = {"dmy": _date(third, second, first), "mdy": _date(third, first, second)}
         dates["ymd"] = _date(first, second, third) if len(third) <= 2 else None
         return {order: date for order, date in dates.items() if date}
-    if (named := _NAMED.fullmatch(text)) and named[2] in _MONTH_NUMBERS:
+    if (named := _NAMED.fullmatch(text)) and named[2] in MONTH_NUMBERS:
         numbers = [number for number in named.group(1, 3, 4) if number]
         if len(numbers) == 2:
             day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-            return _whatever_the_order(_date(year, str(_MONTH_NUMBERS[named[2]]), day))
+            return _whatever_the_order(_date(year, str(MONTH_NUMBERS[named[2]]), day))
     if re.fullmatch(r"[0-9]{8}(\.0)?", text):
         return _whatever_the_order(_date(text[:4], text[4:6], text[6:8]))
     if re.fullmatch(r"[0-9]{5}([.,][0-9]+)?", text) and int(text[:5]) in _SERIALS:

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 from compartmental._base.errors import InputError
 from compartmental.tables._cells import name_key
@@ -61,11 +61,16 @@ def spellings(dialect: Dialect, *names: str) -> list[str]:
 
 
 class AmbiguousFileError(InputError):
-    """A file can be read in more than one way. `option` is the keyword that settles it, to be set to `choices`."""
+    """A file can be read in more than one way.
+
+    `option` is the keyword that settles it, of `Dialect` or else of the reader, to be set to `choices`.
+    """
 
     def __init__(self, problem: str, option: str, choices: str) -> None:
         super().__init__(problem, option, choices)
         self.problem, self.option, self.choices = problem, option, choices
 
     def __str__(self) -> str:
+        if self.option in (each.name for each in fields(Dialect)):
+            return f"{self.problem} Give `dialect=Dialect({self.option}=...)` with {self.choices}."
         return f"{self.problem} Set `{self.option}` to {self.choices}."

@@ -10,11 +10,13 @@ from compartmental._base.errors import InputError, suggest, warn
 from compartmental.tables._cells import name_key, narrow
 from compartmental.tables._dialect import Dialect
 from compartmental.tables._header import MissingColumnError
+from compartmental.tables._months import first_days, kind_of_labels
 from compartmental.tables._read import read_table
 from compartmental.tables._table import Table
 
 _PERIODS = {"day": "D", "week starting": None, "week ending": None, "month": "M", "quarter": "Q", "year": "Y"}
 _YEAR = r"(1[7-9][0-9]{2}|2[01][0-9]{2})(?:\.0)?"
+_YEAR_BESIDE = "If weeks, months or quarters stand beside a column 'year', give only their column as `date_column`."
 
 
 def read_series(
@@ -33,14 +35,16 @@ def read_series(
 
     For counts, name the `period` that each covers: "day", "week starting", "week ending", "month", "quarter" or
     "year". Or give a pair as `date_column`, for each period's first and last day. A target takes them as totals.
-    Numbered weeks, such as 2020-W14, are periods already. Bare years, such as 2010, become intervals of numbers, for a
-    model that counts in calendar years.
+    Labels such as 2020-W14, Mar 2021 and 2021 Q1 are periods already; a column `year` may hold their years. Bare years,
+    such as 2010, become intervals of numbers, for a model that counts in calendar years.
     """
     ends = [date_column] if isinstance(date_column, str) else list(date_column)
     if period is not None and period not in _PERIODS:
         raise InputError(f"No period {period!r}. {suggest(period, _PERIODS, 'The reader')}")
     if len(ends) not in (1, 2) or (len(ends) == 2 and period is not None):
-        raise InputError("Give one `date_column`, with any `period`; or two, of each period's first and last day.")
+        raise InputError(
+            f"Give one `date_column`, with any `period`; or two, of each period's first and last day. {_YEAR_BESIDE}"
+        )
     where = where or {}
     seen: dict[str, None] = {}
 
@@ -61,11 +65,14 @@ def read_series(
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")
     for key, value in where.items():
         table = _without_lookalikes(table, key, str(value))
-    are_bare_years = len(ends) == 1 and _has_bare_years(table, ends[0], period)
-    spans = {name: _years(table, name) if are_bare_years else table.periods(name) for name in ends}
+    labels = _kind_of_labels(table, ends, period)
+    if labels and period not in (None, labels):
+        raise InputError(f"{table.source} has {labels}s in column {ends[0]!r}, so its period is not {period!r}.")
+    period, are_bare_years = labels or period, labels == "year"
+    spans = {name: _spans(table, name, labels) for name in ends}
     are_days = len(ends) == 1 and spans[ends[0]]["first"].equals(spans[ends[0]]["last"])
     values = table.numbers(column, unit=None if period is None and are_days else "count")
-    fault = f"is not a {'year' if are_bare_years else 'date'}. Correct it, or remove the row."
+    fault = f"is not a {labels or 'date'}. Correct it, or remove the row."
     for name, each in spans.items():
         table.refuse(each["first"].isna() & values.notna(), name, fault)
     rows = pd.DataFrame({"first": spans[ends[0]]["first"], "last": spans[ends[-1]]["last"], "value": values}).dropna()
@@ -95,16 +102,25 @@ def read_series(
     return pd.Series(rows["value"].to_numpy(), index.rename("date"), name=column)
 
 
-def _has_bare_years(table: Table, column: str, period: str | None) -> bool:
+def _kind_of_labels(table: Table, ends: list[str], period: str | None) -> str | None:
+    """Whether each row names a "year", a "quarter" or a "month". None for dates and weeks."""
+    column = ends[0]
     is_year = table.text(column).str.fullmatch(_YEAR)
-    if period != "year" and is_year.all():
-        table.refuse(is_year, column, 'is a year, not a date. For counts by year, give period="year".')
-    return period == "year" and bool(is_year.any())
+    if period == "year" and is_year.any():
+        return "year"
+    if is_year.all():
+        table.refuse(is_year, column, f'is a year, not a date. For counts by year, give period="year". {_YEAR_BESIDE}')
+    return kind_of_labels(table, column, period) if len(ends) == 1 else None
 
 
-def _years(table: Table, column: str) -> pd.DataFrame:
-    """As `Table.periods` gives single days: each year by its first."""
-    days = pd.to_datetime(table.text(column).str.extract(f"^{_YEAR}$")[0], format="%Y")
+def _spans(table: Table, column: str, labels: str | None) -> pd.DataFrame:
+    """As `Table.periods`. A year, quarter or month stands as a single day, its first."""
+    if labels is None:
+        return table.periods(column)
+    if labels == "year":
+        days = pd.to_datetime(table.text(column).str.extract(f"^{_YEAR}$")[0], format="%Y")
+    else:
+        days = first_days(table, column, labels)
     return pd.DataFrame({"first": days, "last": days})
 
 

@@ -86,7 +86,7 @@ def test_a_week_that_cannot_be_placed_is_refused(saved, lines, message):
 
 def test_a_series_of_weeks_has_periods(saved):
     path = saved("year,week,cases", "2020,53,7", "2021,1,9")
-    with pytest.raises(AmbiguousFileError, match="`weeks` to iso or mmwr"):
+    with pytest.raises(AmbiguousFileError, match=r"`dialect=Dialect\(weeks=...\)` with iso or mmwr"):
         read_series(path, "cases", date_column="week")
     cases = read_series(path, "cases", date_column="week", dialect=Dialect(weeks="iso"))
     weeks = pd.interval_range(pd.Timestamp("2020-12-28"), periods=2, freq="7D", closed="left")
