@@ -49,10 +49,22 @@ def _later_moments(target: Target, period: Period, end: TimeLike) -> pd.Index:
     gap, share = _commonest(moments[1:] - moments[:-1]) if len(moments) > 1 else (None, 0)
     if share > 0.5 or in_months(moments) or (period.is_uneven and gap is not None):
         return _following(moments, last, limit, gap)[1:]
-    times = _longer(period, period.calendar.time_of(end)).times
+    times = _output_times(period, end)
     outputs = pd.Index(period.calendar.dates_of(times) if is_date(last) else times)
     is_later = times > period.calendar.time_of(last) + _ROUNDING * period.every
     return outputs[is_later & (times <= period.calendar.time_of(end) + _ROUNDING * period.every)]
+
+
+def _output_times(period: Period, end: TimeLike) -> np.ndarray:
+    """Up to `end` at least. Listed ones that mostly go by calendar months go on doing so."""
+    if period.listed and period.calendar.origin is not None:
+        dates = pd.DatetimeIndex(period.calendar.dates_of(period.with_start))
+        days = pd.Series(np.where(dates.is_month_end, 31, dates.day))
+        regular = dates[(days == days.mode()[0]).to_numpy() & (dates == dates.normalize())]
+        if len(regular) > len(dates) / 2 and in_months(regular):
+            later = _following(regular, regular[-1], _like(regular, end, period), gap=None)[1:]
+            return np.union1d(period.times, period.calendar.times_of(later.to_numpy()))
+    return _longer(period, period.calendar.time_of(end)).times
 
 
 def _sortable(moments: Any) -> pd.Index:
@@ -109,13 +121,16 @@ def _with_times(period: Period, times: Any) -> Period:
 def longer_job(job: Job, targets: Sequence[Target]) -> Job:
     """The fit's own run, with outputs where these later targets need them."""
     times = [job.period.calendar.time_of(moment) for moment in moments_of(targets)]
-    if not job.period.is_uneven:
+    # Listed outputs may have been even by chance, as two months of 31 days are.
+    steps = (np.array(times) - job.period.start) / job.period.every
+    stay_even = not job.period.listed or np.allclose(steps, steps.round(), rtol=0, atol=_ROUNDING)
+    if stay_even and not job.period.is_uneven:
         return replace(job, period=_longer(job.period, max(times)), solver_is_fits=True)
     for target in targets:
         output = job.system.outputs[target.output]
         if not periods_in(target.observed.index) and measures_of([output]).get(output) is not Measure.LEVEL:
             raise InputError(
-                f"target '{target.name}' depends on the time between outputs, which was uneven in the fit, so it has "
-                "no meaning later. Index its observations by their periods."
+                f"target '{target.name}' depends on the time between outputs, which is uneven, so it has no meaning "
+                "later. Index its observations by their periods."
             )
     return replace(job, period=_with_times(job.period, times), solver_is_fits=True)

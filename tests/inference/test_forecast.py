@@ -120,6 +120,25 @@ def test_the_reports_go_on_at_their_own_spacing(index, options, end, later, leng
     np.testing.assert_allclose(expected, np.outer(lengths, draws["north"] + draws["south"]), rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("first", "last", "survey"),
+    [("2021Q1", "2022Q4", "2022-05-15"), ("2021Q1", "2022Q4", "2023-02-10"), ("2022Q3", "2022Q4", "2022-10-01")],
+)
+def test_beside_quarters_a_lone_survey_goes_on_at_their_starts(first, last, survey):
+    quarters = pd.period_range(first, last, freq="Q")
+    origin, arrivals = quarters[0].start_time, cm.Importation("arrival", "here", cm.Parameter("north"))
+    model = cm.Model([cm.Compartment("here")], [arrivals], time_unit="year", origin=origin)
+    targets = [cm.Poisson("cases", pd.Series(1, quarters)), cm.Poisson("here", {survey: 5})]
+    priors = {"north": conjugate.PRIORS["north"]}
+    problem = cm.Problem(model.observe(cases=cm.flow("arrival")), priors=priors, targets=targets)
+    fit = dataclasses.replace(conjugate.fit(), problem=problem, posterior=conjugate.fit().posterior[["north"]])
+    expected, rates = fit.forecast(end="2023-12-31", draws=8).expected, fit.draws(8)["north"] / 365.25
+    starts = pd.date_range(survey, "2023-12-31", freq="QS", inclusive="right")
+    assert list(expected["here"].index) == list(starts)
+    np.testing.assert_allclose(expected["here"], np.outer((starts - origin).days, rates), rtol=1e-9)
+    np.testing.assert_allclose(expected["cases"], np.outer([90, 91, 92, 92], rates), rtol=1e-9)
+
+
 def test_a_setting_that_went_by_observation_must_be_given_again():
     totals = COUNTS.sum(axis=1)
     fit = refitted(cm.Normal("everywhere", totals, sd=np.sqrt(totals)), cm.Poisson("cases", COUNTS))
