@@ -21,6 +21,7 @@ from compartmental._observation.targets import CustomTarget, Target
 Axes = Mapping[str, tuple[Any, ...]]
 
 _UNLIKE_MONTHS = 0.11  # the share by which calendar months differ
+_LIKELY_YEARS = (1700, 2200)
 
 
 class Binding:
@@ -77,6 +78,25 @@ class Binding:
 
         found = compiled_roughly(jax.vmap(both))(expected, simulated.astype(float), dict(draws))
         return jax.tree.map(np.asarray, found) if found[0].shape == expected.shape else None
+
+    def doubt_about_unit(self, period: Period) -> str | None:
+        """Times such as 2010 and 2011 are nearly always years, and a model in days would fit them all the same."""
+        unit, moments = period.calendar.unit, moments_of([self.target])
+        if unit in ("year", self.target.observed.index.names[0]) or any(map(is_date, moments)):
+            return None
+        times, (earliest, last) = np.unique(np.array(moments)), _LIKELY_YEARS
+        if times[0] < earliest or times[-1] > last or (times % 1).any() or 1 not in np.diff(times):
+            return None
+        remedy = "index them by date"
+        if self.lengths is not None:
+            remedy = "make them periods, with .rename(lambda year: pandas.Period(str(year.left)))"
+        if period.calendar.origin is None:
+            remedy = f"give the model an `origin`, and {remedy}"
+        return (
+            f"The times of '{self.target.name}' look like calendar years, but {times[0]:g} is taken as {unit} "
+            f"{times[0]:g} of the model. If they are years, the fit is wrong: {remedy}. If they are {unit}s, say so "
+            f"with .rename_axis('{unit}')."
+        )
 
     def doubt_about_totals(self, period: Period, is_filtered: bool) -> str | None:
         """For an output that counts. Weekly figures are nearly always totals, and a reporting share would hide that."""

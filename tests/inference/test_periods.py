@@ -153,3 +153,36 @@ def test_annual_counts_go_by_intervals_and_plain_years_warn():
     with pytest.warns(cm.FitWarning) as caught:
         best(years)
     assert any("interval_range(2010, 2013)" in str(each.message) for each in caught)
+
+
+def test_years_in_a_model_in_days_warn_and_the_remedy_gives_the_daily_rate(tmp_path):
+    (tmp_path / "t.csv").write_text("year,cases\n2010,730\n2011,730\n2012,732\n")
+    counts = cm.tables.read_series(tmp_path / "t.csv", "cases", date_column="year", period="year")
+    model = cm.Model([cm.Compartment("A")], [cm.Importation("in", "A", cm.Parameter("rate"))], origin="2010-01-01")
+    model = model.observe(cases=cm.flow("in"))
+
+    def best(observed):
+        targets = [cm.Poisson("cases", observed)]
+        return cm.maximise(model, priors={"rate": dist.Uniform(1, 1000)}, targets=targets, searches=2)
+
+    with pytest.warns(cm.FitWarning, match="2010 is taken as day 2010"):
+        best(counts)
+    by_periods = best(counts.rename(lambda year: pd.Period(str(year.left))))
+    assert by_periods.parameters["rate"] == pytest.approx(2, rel=1e-4)
+    assert not by_periods.warnings
+
+
+@pytest.mark.parametrize(
+    ("output", "index", "is_doubted"),
+    [
+        ("left", pd.interval_range(2010, 2012), True),
+        ("A", pd.Index([2010, 2011]), True),
+        ("left", pd.interval_range(2010, 2012, name="day"), False),
+        ("A", pd.Index([1825, 2190]), False),
+        ("left", pd.interval_range(10, 12), False),
+    ],
+)
+def test_only_times_that_look_like_years_are_doubted(output, index, is_doubted):
+    noisy = filters.NoisyModel(decay(), noise=[filters.PositiveNoise("exit", sd=0.1, correlation_time=5)])
+    doubts = filters.ParticleFilter(noisy, [cm.Poisson(output, pd.Series(1, index))], particles=4)._table.doubts
+    assert any("look like calendar years" in doubt for doubt in doubts) == is_doubted
