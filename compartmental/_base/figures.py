@@ -12,7 +12,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from compartmental._base.errors import InputError
 from compartmental._base.legends import BAND_OPACITY
-from compartmental._base.palette import MOST_NAMED, line_styles
+from compartmental._base.palette import MOST_NAMED, line_styles, pattern
 
 _SAMPLES = 10  # how many are named, of too many lines
 
@@ -39,20 +39,26 @@ def _figure_of(given: list[Any], count: int) -> tuple[Figure, list[Axes]]:
 
 
 def draw_lines(
-    axes: Axes, times: Any, lines: Sequence[tuple[str, Any, Any]], only: Collection[str] | None = None
+    axes: Axes,
+    times: Any,
+    lines: Sequence[tuple[str, Any, Any]],
+    only: Collection[str] | None = None,
+    per_colour: int = 1,
 ) -> str:
     """Each is a label, its values, and the two ends of its band or None. Return what the legend's title must add.
 
-    With `only`, the lines with those labels are drawn, each in the style that it has among all.
+    With `only`, the lines with those labels are drawn, each in the style that it has among all. With `per_colour`,
+    so many lines in a row share a colour, and differ in pattern.
     """
-    styled = [
-        (*line, style)
-        for line, style in zip(lines, line_styles(len(lines)), strict=True)
-        if only is None or line[0] in only
-    ]
+    styles = line_styles(-(-len(lines) // per_colour))
+    if per_colour > 1:
+        styles = [style | pattern(position) for style in styles for position in range(per_colour)][: len(lines)]
+    styled = [(*line, style) for line, style in zip(lines, styles, strict=True) if only is None or line[0] in only]
     count = len(styled)
     named = range(count) if count <= MOST_NAMED else np.linspace(0, count - 1, _SAMPLES).round()
     for position, (label, values, band, style) in enumerate(styled):
+        if position % per_colour:
+            style["color"] = axes.lines[-1].get_color()
         (line,) = axes.plot(times, values, label=label if position in named else None, **style)
         if band is not None:
             axes.fill_between(times, *band, color=line.get_color(), alpha=BAND_OPACITY, linewidth=0)

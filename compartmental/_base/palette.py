@@ -15,6 +15,7 @@ _SECOND_TEN = (
     *("maroon", "deepskyblue", "limegreen", "salmon", "teal"),
 )
 _DASHES = ("solid", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)))
+_MARKERS = ("none", "o", "s", "^", "x", "d")
 _LUMINANCE = np.array([0.299, 0.587, 0.114])
 _PALEST = 0.7  # paler lines fade into the paper
 _SENSITIVITY = np.array([3.0, 4.0, 2.0])  # of the eye, roughly, to red, green and blue
@@ -29,6 +30,12 @@ def line_styles(count: int) -> list[dict[str, Any]]:
     # Each set of ten has its own dashes.
     dashes = itertools.cycle(np.repeat(range(len(_DASHES)), 10))
     return [{"color": colour, "linestyle": _DASHES[next(dashes)]} for colour in _distinct(count)]
+
+
+def pattern(position: int) -> dict[str, Any]:
+    """Keywords that tell apart lines of one colour: dashes, and then markers too."""
+    marker, dashes = divmod(position, len(_DASHES))
+    return {"linestyle": _DASHES[dashes], "marker": _MARKERS[marker % len(_MARKERS)], "markevery": 0.1, "markersize": 4}
 
 
 def _ramp(count: int) -> list[tuple[float, ...]]:

@@ -61,7 +61,7 @@ def draw(axes: Axes, panel: Panel, time_unit: str, log: bool = False) -> str:
     """Return a title for the legend."""
     times = panel.arrays[0]["time"].to_numpy()
     lines = list(itertools.islice(_lines(panel), _MOST_LINES))
-    legend_note = draw_lines(axes, times, lines, panel.only)
+    legend_note = draw_lines(axes, times, lines, panel.only, _lines_per_colour(panel))
 
     count = sum(math.prod(array.sizes[axis] for axis in _apart(array)) for array in panel.arrays)
     left_out = f" (first {len(lines)} of {count:,} lines)" if count > len(lines) else ""
@@ -71,6 +71,15 @@ def draw(axes: Axes, panel: Panel, time_unit: str, log: bool = False) -> str:
     label_time(axes, times, time_unit)
     finish(axes)
     return ", ".join(_apart(panel.arrays[0])) + legend_note
+
+
+def _lines_per_colour(panel: Panel) -> int:
+    """A scenario has one colour in every panel, whatever its strata."""
+    array = panel.arrays[0]
+    apart = _apart(array)
+    if apart[:1] != ["scenario"] or array.sizes["scenario"] == 1 or panel.is_shared:
+        return 1
+    return math.prod(array.sizes[axis] for axis in apart[1:])
 
 
 def _apart(array: xr.DataArray) -> list[str]:

@@ -112,6 +112,19 @@ def test_many_strata_repeat_no_colour_and_none_is_dropped_unsaid(count, named, t
     assert_legends_are_clear(figure)
 
 
+@pytest.mark.parametrize("count", [2, 7])
+def test_a_scenario_keeps_its_colour_in_a_panel_by_stratum(count):
+    model = DECAY.stratify(cm.Stratification("age", {f"group {each}": 1 / count for each in range(count)}))
+    model = model.observe(total=MOVED, by_age=MOVED.by("age"))
+    result = cm.run_scenarios({"slow": (model, {"k": 0.1}), "fast": (model, {"k": 0.2})}, end=5)
+    total, by_age = result.plot("total", "by_age").axes
+    colours = {line.get_label(): to_hex(line.get_color()) for line in total.lines}
+    assert colours["slow"] != colours["fast"]
+    assert all(to_hex(line.get_color()) == colours[line.get_label().split(",")[0]] for line in by_age.lines)
+    looks = {(line.get_color(), str(line._unscaled_dash_pattern), line.get_marker()) for line in by_age.lines}
+    assert len(looks) == 2 * count
+
+
 def test_wrong_axes_are_refused(covid):
     figure, axes = plt.subplots()
     with pytest.raises(cm.InputError, match="4 panels, but `ax` holds 1"):
