@@ -26,7 +26,8 @@ from compartmental._run.outputs import axes_of
 from compartmental._run.parameters import Draws
 from compartmental._run.result import Result
 from compartmental._run.runner import Attempt, Runner, Solution, chatter_message
-from compartmental._run.status import Status, doubts_about_stability, warn_of_failures
+from compartmental._run.stability import doubts_about_stability, is_near_limit
+from compartmental._run.status import Status, warn_of_failures
 from compartmental._stochastic.solvers import TauLeap
 
 if TYPE_CHECKING:
@@ -183,8 +184,10 @@ class _Method:
         if self.one_by_one or self.keeps_endings:
             return np.ones(batch.count, dtype=bool)
         solution, final, infected, chatters, fastest_exit = runner.solve_batch(batch.values, batch.count, task.after[0])
-        fastest_exit = fastest_exit[solution.status == Status.OK].max(initial=0)
-        part.doubts.extend(doubts_about_stability(runner.system, runner.solver, runner.period.every, fastest_exit))
+        solved = np.flatnonzero(solution.status == Status.OK)
+        if is_near_limit(runner.solver, fastest_exit[solved].max(initial=0)):
+            runs = ((batch[row], final[row]) for row in solved if is_near_limit(runner.solver, fastest_exit[row]))
+            part.doubts.extend(doubts_about_stability(runner.system, runner.grid, runner.period.every, runs))
         if chatters.any():
             part.doubts.append(chatter_message(runner.solver))
         _place(part.solution, first, solution)

@@ -36,7 +36,8 @@ from compartmental._run.output_units import units_of
 from compartmental._run.outputs import Outputs
 from compartmental._run.result import Result
 from compartmental._run.saving import adds_up
-from compartmental._run.status import Status, amounts_in, doubts_about_stability, is_amount, status_of
+from compartmental._run.stability import doubts_about_stability, is_near_limit
+from compartmental._run.status import Status, amounts_in, is_amount, status_of
 
 _FEW_RUNS, _MANY_RUNS = 16, 128
 MOST_VALUES_AT_ONCE = 4_000_000
@@ -88,7 +89,9 @@ class Attempt(NamedTuple):
         doubts = self.doubts
         if not doubts and trajectory.chatters:
             doubts = (chatter_message(self.runner.solver),)
-        doubts += doubts_about_stability(system, self.runner.solver, period.every, trajectory.health.fastest_exit)
+        if is_near_limit(self.runner.solver, trajectory.health.fastest_exit):
+            runs = [(self.parameters, trajectory.final)]
+            doubts += doubts_about_stability(system, self.runner.grid, period.every, runs)
         return (*doubts, underflow.MESSAGE) if is_lost else doubts
 
     def warn_of_doubts(self) -> None:

@@ -8,16 +8,12 @@ import numpy as np
 from compartmental._base.arrays import Array, namespace
 from compartmental._base.errors import FailedRunsWarning, warn
 from compartmental._compile.inputs import Feed, Inputs
-from compartmental._compile.layout import NONE
 from compartmental._compile.program import Space
-from compartmental._compile.system import System
-from compartmental._engines.solvers import RK4, FixedStep, Solver
+from compartmental._engines.solvers import FixedStep, Solver
 from compartmental._engines.trajectory import Trajectory
 
 # How far below zero a solver may stray: a compartment as a share of the population, and a rate times the step.
 NEGLIGIBLE = 1e-6
-# RK4 is stable up to 2.78. Where people move both ways, a difference between the two ends fades at both rates together.
-_FASTEST_EXCHANGE = 2.78 / 2
 
 
 class Status(enum.IntEnum):
@@ -71,23 +67,6 @@ def status_of(trajectory: Trajectory, solver: Solver, people: int, initial: Arra
     for failure, happened in reversed(failures.items()):
         status = xp.where(happened, int(failure), status)
     return status
-
-
-def doubts_about_stability(system: System, solver: Solver, every: float, fastest_exit: float) -> tuple[str, ...]:
-    """For a step that is not too fast for a one-way flow, and may be for an exchange such as diffusion."""
-    if not isinstance(solver, RK4) or not solver.strict:
-        return ()
-    if not fastest_exit > _FASTEST_EXCHANGE or solver._is_too_fast(fastest_exit):
-        return ()
-    ends = np.hstack([(edges.source, edges.destination) for edges in system.graph.edges]).astype(np.int64)
-    source, destination = ends[:, (ends != NONE).all(axis=0) & (ends[0] != ends[1])]
-    size = system.graph.layout.size
-    if not np.isin(source * size + destination, destination * size + source).any():
-        return ()
-    return (
-        f"people move both ways between compartments, and {solver} is so long for the fastest rate that errors may "
-        f"grow from step to step. Use a step of {min(solver.step, every) / 2:g} or less, or name no solver.",
-    )
 
 
 def warn_of_failures(status: np.ndarray) -> None:

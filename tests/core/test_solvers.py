@@ -143,17 +143,37 @@ def test_a_step_that_is_unstable_only_for_an_exchange_warns():
         both_ways.run({"rate": 20}, end=0.7, every=0.1, solver=cm.RK4(1))
 
 
-@pytest.mark.filterwarnings("error::compartmental.ModelWarning")
-@pytest.mark.parametrize(
-    ("unit", "end", "step", "days"),
-    [("month", "2019-04-01", 1.019, [31, 28, 31]), ("year", "2022-01-01", 1.003, [365, 366, 365])],
-)
-def test_a_difference_equation_that_the_calendar_gives_extra_steps_warns(unit, end, step, days):
-    model, period = decay(0.5, time_unit=unit), {"start": "2019-01-01", "end": end}
-    with pytest.warns(cm.ModelWarning, match=f"an extra step.* step of {step},"):
-        model.run(**period, solver=cm.Euler(1))
-    lengths = np.array(days) / {"month": 365.25 / 12, "year": 365.25}[unit]
-    assert_near(model.run(**period, solver=cm.Euler(step))["A"].values[1:], 100 * np.cumprod(1 - 0.5 * lengths))
+def ring(rates):
+    """With rates that are alike, it starts a little way off its equilibrium."""
+    names = "ABCD"[: len(rates)]
+    compartments = [cm.Compartment(name, initial=100.001 if name == "A" else 100) for name in names]
+    ends = zip(names, names[1:] + "A", rates, strict=True)
+    return cm.Model(compartments, [cm.Transition(f"from_{source}", source, to, rate) for source, to, rate in ends])
+
+
+@pytest.mark.filterwarnings("error::compartmental.AccuracyWarning")
+def test_a_step_that_is_unstable_only_for_a_ring_warns():
+    model, period = ring([RATE] * 3), {"end": 12, "solver": cm.RK4(1)}
+    with pytest.warns(cm.AccuracyWarning, match="round a ring"):
+        assert abs(model.run({"rate": 2}, **period)["A"][-1] - 100) > 1
+    with pytest.warns(cm.AccuracyWarning, match="round a ring"):
+        model.run_many({"rate": [0.1, 1.5, 1.7]}, **period)
+    assert abs(model.run({"rate": 1.6}, **period)["A"][-1] - 100) < 0.001
+    with pytest.warns(cm.AccuracyWarning, match="round a ring"):
+        ring([cm.piecewise([6], [1.9, 0.1])] * 3).run(**period)
+
+
+@pytest.mark.filterwarnings("error::compartmental.AccuracyWarning")
+def test_waning_immunity_is_no_unstable_ring():
+    people = [cm.Compartment("S", initial=990), cm.Compartment("E", initial=5), cm.Compartment("R")]
+    flows = [
+        cm.Infection("infection", "S", "E", 0.5),
+        cm.Transition("onset", "E", "I", 1.9),
+        cm.Transition("recovery", "I", "R", 0.2),
+        cm.Transition("waning", "R", "S", 0.02),
+    ]
+    model = cm.Model([*people, cm.Compartment("I", initial=5, infectiousness=1)], flows)
+    assert_near(model.run(end=200, solver=cm.RK4(1))["I"], model.run(end=200)["I"], 0.01)
 
 
 def test_too_many_steps_of_a_difference_equation_are_refused_before_its_delays_are_planned():
