@@ -15,6 +15,8 @@ TimeLike: TypeAlias = float | DateLike
 DAYS_IN = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
 _MILLISECONDS_IN_A_DAY = 86_400e3
 EARLIEST_CALENDAR_YEAR = 1000
+LAST_DAY = 31
+_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 class InDays(float):
@@ -59,6 +61,20 @@ class Calendar:
         """One day in model time. Defaults are set in days, so that none depends on the unit."""
         return 1 / self.days_per_unit
 
+    @property
+    def month(self) -> float:
+        return DAYS_IN["month"] / self.days_per_unit
+
+    @property
+    def has_unequal_months(self) -> bool:
+        return self.origin is not None
+
+    def is_like(self, other: "Calendar") -> bool:
+        return (self.unit, self.origin) == (other.unit, other.origin)
+
+    def months_from_origin(self, count: int) -> np.ndarray:
+        return months_after(self.origin, np.array(count), day_of_month_of([self.origin]))
+
     def time_of(self, moment: Any) -> float:
         """Model time for a number or a date."""
         if not is_date(moment):
@@ -94,9 +110,7 @@ class Calendar:
     def dates_of(self, times: np.ndarray) -> np.ndarray | None:
         if self.origin is None:
             return None
-        # To the millisecond, since rounding over centuries would otherwise put midnight on the day before.
-        milliseconds = np.round(times * self.days_per_unit * _MILLISECONDS_IN_A_DAY)
-        return self.origin + milliseconds.astype("timedelta64[ms]")
+        return self.origin + _as_duration(times * self.days_per_unit)
 
     def spelt(self, length: float) -> str:
         """A length of time as it follows "per": "week", or "3 days"."""
@@ -106,3 +120,69 @@ class Calendar:
     def describe(self, time: float) -> str:
         dates = self.dates_of(np.array([time + 1e-6 * self.day]))
         return f"t = {time:.6g}" + ("" if dates is None else f" ({np.datetime_as_string(dates[0], 'D')})")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EqualMonths(Calendar):
+    """For a model in discrete time: each calendar month takes the same model time, which its days share evenly.
+
+    Months begin on `day_of_month`, and the one that begins at the date `first` does so at `first_time`.
+    """
+
+    first: np.datetime64
+    first_time: float
+    day_of_month: int
+
+    @classmethod
+    def through(cls, calendar: Calendar, time: float, day_of_month: int) -> "EqualMonths":
+        """With a month that begins at this time of the other. It keeps its number, unless it is whole months from 0."""
+        first: Any = calendar.dates_of(np.array(time))
+        months = round(time / calendar.month)
+        if first == calendar.months_from_origin(months):
+            time = months * DAYS_IN["month"] / calendar.days_per_unit
+        return cls(calendar.unit, calendar.origin, first=first, first_time=float(time), day_of_month=day_of_month)
+
+    @property
+    def has_unequal_months(self) -> bool:
+        return False
+
+    def times_of(self, dates: np.ndarray) -> np.ndarray:
+        whole = (dates.astype("datetime64[M]") - self.first.astype("datetime64[M]")).astype(int)
+        whole = whole - (dates < self._beginning(whole))
+        begins, ends = self._beginning(whole), self._beginning(whole + 1)
+        months = whole + (dates - begins) / (ends - begins)
+        return self.first_time + months * DAYS_IN["month"] / self.days_per_unit
+
+    def dates_of(self, times: np.ndarray) -> np.ndarray:
+        months = (times - self.first_time) / self.month
+        whole = np.floor(months).astype(int)
+        begins, ends = self._beginning(whole), self._beginning(whole + 1)
+        return begins + _as_duration((months - whole) * ((ends - begins) / _DAY))
+
+    def _beginning(self, months: np.ndarray) -> np.ndarray:
+        return months_after(self.first, months, self.day_of_month)
+
+
+def _as_duration(days: np.ndarray) -> np.ndarray:
+    """To the millisecond, since rounding over centuries would otherwise put midnight on the day before."""
+    return np.round(days * _MILLISECONDS_IN_A_DAY).astype("timedelta64[ms]")
+
+
+def day_of_month_of(moments: Any) -> int:
+    """That of the first moment. The end of a month may stand for a later day, so then the next ones decide."""
+    least = 1
+    for day in (moment.astype("datetime64[D]") for moment in moments):
+        month = day.astype("datetime64[M]")
+        number = (day - month).astype(int) + 1
+        if (day + _DAY).astype("datetime64[M]") == month and number >= least:
+            return int(number)
+        least = max(least, number)
+    return LAST_DAY
+
+
+def months_after(moment: Any, counts: np.ndarray, day_of_month: int) -> np.ndarray:
+    """That day of each later month, or else its last."""
+    months = moment.astype("datetime64[M]") + counts * _MONTH
+    days_after = months.astype("datetime64[D]") + day_of_month * _DAY
+    days = np.minimum(days_after, (months + _MONTH).astype("datetime64[D]")) - _DAY
+    return days + (moment - moment.astype("datetime64[D]"))

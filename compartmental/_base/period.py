@@ -7,14 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from compartmental._base.calendar import DAYS_IN, Calendar, TimeLike, as_date, is_date
+from compartmental._base.calendar import (
+    DAYS_IN,
+    LAST_DAY,
+    Calendar,
+    EqualMonths,
+    TimeLike,
+    as_date,
+    day_of_month_of,
+    is_date,
+    months_after,
+)
 from compartmental._base.errors import ModelError, ModelWarning, warn
 from compartmental._base.limits import MOST_STEPS, check_size
 
 _ROUNDING = 1e-6  # as a share of the time between outputs
 _SLACK_DAYS = 3  # the most by which two months differ
-_LAST_DAY = 31
-_DAY, _MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,7 @@ class Period:
     end: float
     every: float
     intervals: int
-    day_of_month: int = _LAST_DAY  # on which monthly outputs fall, if the month has it
+    day_of_month: int = LAST_DAY  # on which monthly outputs fall, if the month has it
     listed: tuple[float, ...] = ()
     began: float | None = None
 
@@ -46,7 +54,7 @@ class Period:
         period = cls(calendar, first, first + intervals * every, float(every), intervals)
         if period.months:
             first, last = period._on_calendar(start), period._on_calendar(end)
-            day_of_month = _day_of_month(*calendar.dates_of(np.array([first, last, 0.0])))  # type: ignore[misc]
+            day_of_month = day_of_month_of(calendar.dates_of(np.array([first, last, 0.0])))
             period = replace(period, start=first, day_of_month=day_of_month)
             period = replace(period, end=float(period.times[-1]))
         elif abs(period.end - last) <= _ROUNDING * every:
@@ -78,12 +86,27 @@ class Period:
     @property
     def months(self) -> int:
         """The calendar months between outputs, or 0 if the outputs are evenly spaced."""
-        days = self.every * self.calendar.days_per_unit
-        months = days / DAYS_IN["month"]
-        # 487 days are 16 of our months only by chance.
-        meant_as_days = _is_whole(days) and not _is_whole(months / 12)
-        has_months = self.calendar.origin is not None and not self.listed
-        return round(months) if has_months and _is_whole(months) and not meant_as_days else 0
+        has_months = self.calendar.has_unequal_months and not self.listed
+        return whole_months(self.every * self.calendar.days_per_unit) if has_months else 0
+
+    def in_equal_months(self) -> "Period":
+        """The same dates, for a model in discrete time. It is unchanged unless they go by the month."""
+        if not self.calendar.has_unequal_months or not (self.months or self.listed):
+            return self
+        dates: Any = self.calendar.dates_of(self.with_start)
+        if self.months:
+            calendar = EqualMonths.through(self.calendar, self.start, self.day_of_month)
+            start, end = calendar.times_of(dates[[0, -1]]).tolist()
+            return Period(calendar, start, end, self.every, self.intervals)
+        # Listed months may count from the start, or else from the first output.
+        periods = [self]
+        for first in (0, 1):
+            calendar = EqualMonths.through(self.calendar, self.with_start[first], day_of_month_of(dates[first:]))
+            periods.append(Period.at(calendar, dates[0], dates[-len(self.listed) :]))
+        return max(periods, key=Period._monthly_intervals)
+
+    def _monthly_intervals(self) -> int:
+        return sum(map(is_whole, np.diff(self.with_start) / self.calendar.month))
 
     @property
     def is_uneven(self) -> bool:
@@ -97,7 +120,7 @@ class Period:
             return np.linspace(self.start, self.end, self.intervals + 1)
         first = self.calendar.dates_of(np.array(self.start))
         counts = self.months * np.arange(self.intervals + 1)
-        return self.calendar.times_of(_months_after(first, counts, self.day_of_month))
+        return self.calendar.times_of(months_after(first, counts, self.day_of_month))
 
     @functools.cached_property
     def with_start(self) -> np.ndarray:
@@ -107,7 +130,7 @@ class Period:
     def months_after(self, time: float, intervals: np.ndarray) -> np.ndarray:
         """The same day of the month, so many intervals later."""
         first = self.calendar.dates_of(np.array(time))
-        return self.calendar.times_of(_months_after(first, self.months * intervals, first.item().day))  # type: ignore[union-attr]
+        return self.calendar.times_of(months_after(first, self.months * intervals, first.item().day))  # type: ignore[union-attr]
 
     @property
     def dates(self) -> np.ndarray | None:
@@ -168,17 +191,25 @@ class Period:
     def _slack(self, moment: Any) -> float:
         """Outputs such as 52 in a year cannot all fall on dates, so a date may stand for one close by."""
         is_a_day = is_date(moment) and as_date(moment) == as_date(moment).astype("datetime64[D]")
-        on_days = _is_whole(self.every / self.calendar.day) and not self.months
+        on_days = is_whole(self.every / self.calendar.day) and not self.months
         return min(_SLACK_DAYS * self.calendar.day, self.every / 2) if is_a_day and not on_days else 0.0
 
     def _on_calendar(self, moment: Any) -> float:
         """Among monthly outputs, a number that is a whole count of months counts them on the calendar."""
         time = self.calendar.time_of(moment)
         months = time * self.calendar.days_per_unit / DAYS_IN["month"]
-        if is_date(moment) or not self.months or not _is_whole(months):
+        if is_date(moment) or not self.months or not is_whole(months):
             return time
-        origin = self.calendar.origin
-        return float(self.calendar.times_of(_months_after(origin, np.array(round(months)), _day_of_month(origin))))
+        return float(self.calendar.times_of(self.calendar.months_from_origin(round(months))))
+
+
+def calendar_in_equal_months(calendar: Calendar, start: TimeLike, every: float) -> Calendar:
+    """That of `Period.in_equal_months`, where the end is not yet known."""
+    period = Period(calendar, 0, every, every, 1)
+    if not period.months:
+        return calendar
+    first = period._on_calendar(start)
+    return EqualMonths.through(calendar, first, day_of_month_of(calendar.dates_of(np.array([first, 0.0]))))
 
 
 def check_every(calendar: Calendar, every: float) -> None:
@@ -192,25 +223,13 @@ def _nearest(outputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.nda
     return positions, np.abs(outputs[positions] - times) <= 1e-11 * np.abs(outputs).max()
 
 
-def _is_whole(count: float) -> bool:
+def whole_months(days: float) -> int:
+    """The months that a length stands for, or 0."""
+    months = days / DAYS_IN["month"]
+    # 487 days are 16 of our months only by chance.
+    meant_as_days = is_whole(days) and not is_whole(months / 12)
+    return round(months) if is_whole(months) and not meant_as_days else 0
+
+
+def is_whole(count: float) -> bool:
     return abs(count - round(count)) <= 1e-9 * abs(count)
-
-
-def _day_of_month(*moments: Any) -> int:
-    """That of the first moment. The end of a month may stand for a later day, so then the next ones decide."""
-    least = 1
-    for day in (moment.astype("datetime64[D]") for moment in moments):
-        month = day.astype("datetime64[M]")
-        number = (day - month).astype(int) + 1
-        if (day + _DAY).astype("datetime64[M]") == month and number >= least:
-            return int(number)
-        least = max(least, number)
-    return _LAST_DAY
-
-
-def _months_after(moment: Any, counts: np.ndarray, day_of_month: int) -> np.ndarray:
-    """That day of each later month, or else its last."""
-    months = moment.astype("datetime64[M]") + counts * _MONTH
-    days_after = months.astype("datetime64[D]") + day_of_month * _DAY
-    days = np.minimum(days_after, (months + _MONTH).astype("datetime64[D]")) - _DAY
-    return days + (moment - moment.astype("datetime64[D]"))

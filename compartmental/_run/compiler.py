@@ -77,9 +77,7 @@ class Compiler:
 
     def period_at(self, start: TimeLike | None, times: Iterable[TimeLike], calendar: Calendar | None = None) -> Period:
         """Without a start or an origin, dates count from the first."""
-        if is_date(times) or not isinstance(times, Iterable) or isinstance(times, Expression):
-            raise ModelError(f"`times` is a list of times or dates, not {times!r}.")
-        moments = list(np.asarray(times) if hasattr(times, "shape") else times)
+        moments = listed_times(times)
         if start is None:
             is_undated = self.declaration.calendar.origin is None
             start = moments[0] if moments and is_date(moments[0]) and is_undated else 0.0
@@ -105,3 +103,9 @@ class Compiler:
             calendar.check_not_a_year(np.min(knots) if np.size(knots) else 0.0)
         self._doubts.warn_of(system, self.parameters)
         return system
+
+
+def listed_times(times: Iterable[TimeLike]) -> list[Any]:
+    if is_date(times) or not isinstance(times, Iterable) or isinstance(times, Expression):
+        raise ModelError(f"`times` is a list of times or dates, not {times!r}.")
+    return list(np.asarray(times) if hasattr(times, "shape") else times)

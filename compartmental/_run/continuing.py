@@ -62,7 +62,7 @@ def check_alike(earlier: System, later: System) -> None:
     before, now = earlier.graph.layout, later.graph.layout
     if (before.labels, list(before.shapes.items())) != (now.labels, list(now.shapes.items())):
         raise ModelError("a run can continue only in a model with the same compartments, stages and strata, in order.")
-    if earlier.calendar != later.calendar:
+    if not earlier.calendar.is_like(later.calendar):
         raise ModelError("a run can continue only in a model with the same unit of time and origin.")
 
 

@@ -1,6 +1,5 @@
 """What is to be run: a model, a period, the outputs to save, and how to solve."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -8,15 +7,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from compartmental._base.arrays import Values
-from compartmental._base.calendar import TimeLike
+from compartmental._base.calendar import Calendar, EqualMonths, TimeLike, is_date
 from compartmental._base.errors import AccuracyWarning, ModelError, ModelWarning, suggest, warn
-from compartmental._base.period import Period
+from compartmental._base.period import Period, is_whole, whole_months
 from compartmental._compile.system import System
 from compartmental._compile.timing import Timing, timing_of
 from compartmental._declare import history
 from compartmental._declare.expressions import History, walk
 from compartmental._engines.solvers import Euler, Solver
-from compartmental._run.compiler import Compiler
+from compartmental._run.compiler import Compiler, listed_times
 from compartmental._run.continuing import Ending, Endings, check_alike, check_rules, keeps_reviews
 from compartmental._run.outputs import warn_of_spacing
 from compartmental._run.parameters import Draws, Fitted, has_draws, read_draws
@@ -107,10 +106,12 @@ class Job:
         """The same job, from where a result ended."""
         ending = ending_of(after)
         check_alike(ending.system, self.system)
-        if not np.isclose(ending.period.end, self.period.start, rtol=1e-11, atol=0):
-            start, end = map(self.period.calendar.describe, (self.period.start, ending.period.end))
+        earlier, calendar = ending.period, self.period.calendar
+        ended = _carried_over(earlier.end, earlier.calendar, calendar)
+        if not np.isclose([earlier.end, ended], self.period.start, rtol=1e-11, atol=0).any():
+            start, end = calendar.describe(self.period.start), earlier.calendar.describe(earlier.end)
             raise ModelError(f"this starts at {start}, but the run in `after` ended at {end}.")
-        began = ending.period.start if ending.period.began is None else ending.period.began
+        began = _carried_over(earlier.start if earlier.began is None else earlier.began, earlier.calendar, calendar)
         check_rules(ending.system, self.system)
         has_reviews = keeps_reviews(ending.system, self.system)
         return replace(self, period=replace(self.period, began=began if has_reviews else None), after=ending)
@@ -146,11 +147,11 @@ class Job:
 
     def warn_of_doubts(self) -> None:
         warn_of_spacing(self.system, self.period, self.solver)
-        if isinstance(self.solver, Euler | EulerMultinomial):
-            self._warn_of_shorter_steps(self.solver.step)
         step = getattr(self.solver, "step", None)
         if step is None or not getattr(self.solver, "strict", True):
             return
+        if isinstance(self.solver, EulerMultinomial):
+            self._warn_of_shorter_leaps(step)
         timing = self.timing
         quickest = 2 * timing.of_every_run.longest_step
         if min(step, self.period.every) > quickest:
@@ -166,20 +167,10 @@ class Job:
                 AccuracyWarning,
             )
 
-    def _warn_of_shorter_steps(self, step: float) -> None:
-        """For a model in discrete time."""
+    def _warn_of_shorter_leaps(self, step: float) -> None:
         intervals = np.diff(self.period.with_start)
-        counts, usual_count = np.ceil(intervals / step - 1e-9), math.ceil(self.period.every / step - 1e-9)
-        lengths = intervals / counts
-        taken = np.median(lengths)
-        if self.period.months and (lengths[counts > usual_count] < _NOTABLY_SHORTER * step).any():
-            enough = 1.001 * intervals.max() / usual_count  # still so when it is rounded
-            warn(
-                f"the calendar's months and years differ in length, so {self.solver} takes an extra step in the "
-                f"longer ones, which changes the run. Use a step of {enough:.4g}, or run without dates.",
-                ModelWarning,
-            )
-        elif isinstance(self.solver, EulerMultinomial) and taken < _NOTABLY_SHORTER * step:
+        taken = np.median(intervals / np.ceil(intervals / step - 1e-9))
+        if taken < _NOTABLY_SHORTER * step:
             warn(
                 f"steps end at output times, so {self.solver} takes steps of {taken:.3g} here. The step is part of "
                 "its model: give an `every` that is a multiple of it.",
@@ -216,12 +207,22 @@ def plan(
         end = fitted["end"] if end is None else end
     if end is None and times is None:
         raise ModelError("a run needs an `end`, a time or a date; or a list of output `times`.")
+    is_monthly = counts_months(fitted["solver"] if fitted and solver is None else solver, calendar)
     dated = None
     if after is not None:
         earlier = ending_of(after).period
         start = earlier.end
         dated = replace(calendar, origin=earlier.calendar.origin) if calendar.origin is None else calendar
+        if isinstance(earlier.calendar, EqualMonths) and earlier.calendar.is_like(dated):
+            if is_monthly:
+                dated = earlier.calendar
+            else:
+                start, end = (_as_date(compiler, each, earlier.calendar) for each in (start, end))
+                if times is not None:
+                    times = [_as_date(compiler, each, earlier.calendar) for each in listed_times(times)]
     period = compiler.period(start, end, every, dated) if times is None else compiler.period_at(start, times, dated)
+    if is_monthly:
+        period = period.in_equal_months()
     job = Job(compiler.with_noise(noise_of(solver)), period, compiler.output_names(outputs), solver, engine)
     if after is not None:
         job = job.continuing(after)
@@ -235,6 +236,26 @@ def plan(
         )
     job.warn_of_doubts()
     return job.for_parameters(parameters)
+
+
+def counts_months(solver: object, calendar: Calendar) -> bool:
+    """Whether it makes a model in discrete time whose steps are months, or parts of months or years, and not days."""
+    if not isinstance(solver, Euler | EulerMultinomial):
+        return False
+    days = solver.step * calendar.days_per_unit
+    goes_by_days = is_whole(days) or is_whole(1 / days)
+    return whole_months(days) > 0 or (calendar.unit in ("month", "year") and not goes_by_days)
+
+
+def _as_date(compiler: Compiler, moment: Any, calendar: EqualMonths) -> Any:
+    """A number goes on counting as it did in the earlier run, whose calendar this is."""
+    moment = compiler.number(moment, calendar)
+    return moment if moment is None or is_date(moment) else calendar.dates_of(np.array(calendar.time_of(moment)))
+
+
+def _carried_over(time: float, source: Calendar, target: Calendar) -> float:
+    """The time of the same date."""
+    return time if source == target else target.time_of(source.dates_of(np.array(time)))
 
 
 def _with_solver_of_fit(job: Job, solver: Any) -> Job:

@@ -12,7 +12,7 @@ import numpy as np
 from compartmental._base.calendar import TimeLike
 from compartmental._base.checks import all_of
 from compartmental._base.errors import AccuracyWarning, ModelError, suggest, warn
-from compartmental._base.period import Period, check_every
+from compartmental._base.period import Period, calendar_in_equal_months, check_every
 from compartmental._compile.evaluate import Evaluation
 from compartmental._compile.inputs import Feed, Feeder, Inputs
 from compartmental._compile.timing import Timing, timing_of
@@ -30,7 +30,7 @@ from compartmental._run import diagnose
 from compartmental._run.batch import step_too_long
 from compartmental._run.equilibrium import initial_state
 from compartmental._run.gradients import with_gradients_watched
-from compartmental._run.job import Job
+from compartmental._run.job import Job, counts_months
 from compartmental._run.output_units import units_of
 from compartmental._run.outputs import axes_of, numbered_axes
 from compartmental._run.parameters import read_draws
@@ -80,6 +80,8 @@ class NoisyModel(Process):
         calendar = compiler.calendar(start)
         self._start, self._every = compiler.number(start, calendar), compiler.number(every, calendar)
         check_every(calendar, self._every)
+        if counts_months(solver, calendar):
+            calendar = calendar_in_equal_months(calendar, self._start, self._every)
         if not isinstance(solver, FixedStep | Stochastic | None):
             raise ModelError(f"noise needs a fixed step, as RK4(step) has, or a stochastic solver, not {solver!r}.")
         self._is_whole = isinstance(solver, Stochastic)
