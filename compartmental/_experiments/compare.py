@@ -36,7 +36,7 @@ class Comparison:
         trajectories: Each output's pointwise quantiles, by scenario, quantile, time and strata.
         draws: The parameters of each draw.
         by_mode: If the fit has rival modes, the relative effects in each: the median over its draws, or the value at
-            its peak if it has fewer than 20 of them.
+            its peak if it has fewer than 20 of them. That value is NaN if `after` is a batch.
     """
 
     outcomes: xr.Dataset
@@ -210,12 +210,15 @@ def _by_mode(
     )
     if not rivals or have_own_draws:
         return None
-    peaks = {
-        name: np.array([fit.modes[index].parameters[name] for index in rivals]) for name in fit.modes[0].parameters
-    }
-    at_peaks = {name: planned.run(name, fit.fixed | peaks, len(rivals), None, 0) for name in planned.jobs}
-    measured = _by_scenario({name: _measured(name, result, outcomes) for name, result in at_peaks.items()})
-    table = _as_table(_effects(measured, baseline)).set_axis(pd.Index(rivals, name="mode"))
+    # Where each draw carries on from its own run, a peak has none to carry on from.
+    table = pd.DataFrame(np.nan, pd.Index(rivals, name="mode"), effects.columns)
+    if not any(job.earlier_draws for job in planned.jobs.values()):
+        peaks = {
+            name: np.array([fit.modes[index].parameters[name] for index in rivals]) for name in fit.modes[0].parameters
+        }
+        at_peaks = {name: planned.run(name, fit.fixed | peaks, len(rivals), None, 0) for name in planned.jobs}
+        measured = _by_scenario({name: _measured(name, result, outcomes) for name, result in at_peaks.items()})
+        table = _as_table(_effects(measured, baseline)).set_axis(table.index)
     modes = fit.sample_stats["mode"].to_numpy().ravel()
     modes = modes[spread_rows(len(modes), len(effects))]
     for index in rivals:

@@ -72,6 +72,20 @@ def test_rival_modes_that_change_the_answer_are_reported(scenarios, two_modes):
     assert "Rival modes change the answer: the effect on left" in comparison.warnings[0]
 
 
+def test_rival_modes_are_told_apart_after_a_batch(two_modes):
+    fit = two_modes("rate", [0.05, 0.2], 0.003)
+    flows = [cm.Transition("leave", "A", "B", rate=cm.Parameter("rate") * cm.Parameter("speed", default=1))]
+    model = cm.Model([cm.Compartment("A", initial=1000), cm.Compartment("B")], flows)
+    scenarios, options = {"usual": model, "fast": (model, {"speed": 2})}, {"outcomes": LEFT, "baseline": "usual"}
+    with pytest.warns(RuntimeWarning, match="Rival modes"):
+        comparison = cm.compare(
+            scenarios, fit, after=model.run_many(fit.draws(80, model=model), end=5), end=15, **options
+        )
+    np.testing.assert_allclose(sorted(comparison.by_mode["fast", "left"]), np.exp([-2, -0.5]) - 1, atol=0.01)
+    of_few = cm.compare(scenarios, fit, after=model.run_many(fit.draws(8, model=model), end=5), end=15, **options)
+    assert of_few.by_mode.isna().all(axis=None)
+
+
 def test_rival_modes_that_agree_on_the_answer_raise_no_alarm(scenarios, two_modes):
     comparison = cm.compare(scenarios, two_modes("other", [-2.0, 2.0], 0.1), outcomes=LEFT, baseline="usual")
     assert len(comparison.by_mode) == 2
