@@ -165,6 +165,23 @@ def ridge(rng: np.random.Generator) -> Known:
     return Known(cm.Problem(priors=priors, log_likelihood=log_likelihood), exact)
 
 
+def shelf(rng: np.random.Generator) -> Known:
+    """A date with a hump and a long, low shelf, which eleven other parameters follow. Fits of it need slides."""
+    date = dist.MixtureSameFamily(
+        dist.Categorical(np.array([0.8, 0.2])), dist.Normal(np.array([-10, 8]), np.array([1, 8]))
+    )
+    slopes = np.linspace(-0.1, 0.1, 11)
+
+    def log_likelihood(p: dict) -> jnp.ndarray:
+        return date.log_prob(p["date"]) + dist.Normal(slopes * p["date"], 0.2).log_prob(p["others"]).sum()
+
+    priors = {"date": dist.Uniform(-30, 30), "others": dist.Uniform(-10.0, 10.0).expand([11])}
+    dates = np.where(rng.random(DRAWS) < 0.8, rng.normal(-10, 1, DRAWS), rng.normal(8, 8, DRAWS))
+    dates = dates[np.abs(dates) < 30]
+    exact = {"date": dates, "others": rng.normal(np.outer(dates, slopes), 0.2)}
+    return Known(cm.Problem(priors=priors, log_likelihood=log_likelihood), exact)
+
+
 def heavy_tail(rng: np.random.Generator) -> Known:
     """A Student's t with 3 degrees of freedom in five dimensions, and a Cauchy prior of which the data say nothing."""
     lump = dist.MultivariateStudentT(3, np.zeros(5), np.eye(5))
@@ -192,4 +209,5 @@ KNOWN: dict[str, Callable[[np.random.Generator], Known]] = {
     "Neal's funnel": neals_funnel,
     "curved ridge": ridge,
     "heavy tails": heavy_tail,
+    "hump and shelf": shelf,
 }

@@ -22,7 +22,7 @@ from benchmarks._published_posteriors import PUBLISHED
 
 LEVELS = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 MOST_ERRORS = 4
-COLUMNS = ["Posterior", "Converged", "Wrong", "Largest miss", "Typical miss", "Gradients", "CPU s"]
+COLUMNS = ["Posterior", "Converged", "Wrong", "Largest miss", "Typical miss", "Evaluations", "CPU s"]
 
 
 def exact_quantiles(known: Known) -> dict[str, tuple[np.ndarray, np.ndarray]]:

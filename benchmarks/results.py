@@ -24,9 +24,16 @@ def keys_of(record: dict[str, Any]) -> dict[str, str]:
 
 
 def effects_of(record: dict[str, Any]) -> list[dict[str, Any]]:
+    quantiles, errors = pd.DataFrame(record["effects"]), pd.DataFrame(record["effect_errors"], dtype=float)
     return [
-        {**keys_of(record), "outcome": outcome, **pd.Series(quantiles).round(4), "converged": record["converged"]}
-        for outcome, quantiles in record["effects"].items()
+        {
+            **keys_of(record),
+            "outcome": outcome,
+            **quantiles[outcome].round(4),
+            "converged": record["converged"],
+            **errors[outcome].round(5).add_suffix("_error"),
+        }
+        for outcome in quantiles
     ]
 
 

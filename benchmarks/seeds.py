@@ -1,7 +1,7 @@
-"""Whether two studies that differ only in their seed agree: `python -m benchmarks.seeds ONE OTHER`.
+"""Whether runs agree with the manual's effects: `python -m benchmarks.seeds FOLDER`, of a run or a study.
 
-It prints a Markdown row for each run that both hold. A gap is between the two values of one quantile of one effect, in
-standard errors of that gap.
+It prints a Markdown row for each run that the manual holds with its errors. A gap is between the two values of one
+quantile of one effect, in standard errors of that gap.
 """
 
 import argparse
@@ -12,17 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from benchmarks.results import DOCS, KEYS, keys_of
+
 COLUMNS = ["Country", "Converged", "Effect on deaths", "Largest gap", "Typical gap"]
 
 
-def row(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
-    difference = pd.DataFrame(one["effects"]) - pd.DataFrame(other["effects"])
-    error = np.hypot(pd.DataFrame(one["effect_errors"]), pd.DataFrame(other["effect_errors"]))
+def row(manual: pd.DataFrame, record: dict[str, Any]) -> list[str]:
+    """The manual's rows are by outcome."""
+    effects, errors = (pd.DataFrame(record[name], dtype=float).T for name in ("effects", "effect_errors"))
+    difference = effects - manual[effects.columns]
+    error = np.hypot(errors, manual[errors.columns + "_error"].set_axis(errors.columns, axis=1))
     gaps = (difference / error).abs().to_numpy()
     return [
-        one["name"],
-        f"{one['converged'] + other['converged']} of 2",
-        " and ".join(f"{each['effects']['deaths']['q50']:+.1%}" for each in (one, other)),
+        record["name"],
+        f"{manual['converged'].all() + record['converged']} of 2",
+        " and ".join(f"{each.loc['deaths', 'q50']:+.1%}" for each in (manual, effects)),
         f"{gaps.max():.1f}",
         f"{np.sqrt(np.mean(gaps**2)):.1f}",
     ]
@@ -30,14 +34,14 @@ def row(one: dict[str, Any], other: dict[str, Any]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("one", type=Path)
-    parser.add_argument("other", type=Path)
-    arguments = parser.parse_args()
+    parser.add_argument("folder", type=Path)
+    manual = pd.read_csv(DOCS / "effects.csv", index_col="outcome").dropna(subset="q50_error")
+    by_run = dict(iter(manual.groupby(KEYS)))
     print("|", " | ".join(COLUMNS), "|\n" + "|---" * len(COLUMNS) + "|")
-    for path in sorted(arguments.one.glob("*/*/run.json")):
-        twin = arguments.other / path.relative_to(arguments.one)
-        if twin.exists():
-            print("|", " | ".join(row(json.loads(path.read_bytes()), json.loads(twin.read_bytes()))), "|")
+    for path in sorted(parser.parse_args().folder.rglob("run.json")):
+        record = json.loads(path.read_bytes())
+        if (key := tuple(map(keys_of(record).get, KEYS))) in by_run:
+            print("|", " | ".join(row(by_run[key], record)), "|")
 
 
 if __name__ == "__main__":

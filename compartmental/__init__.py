@@ -16,6 +16,7 @@ from compartmental._base.errors import (
     ModelError,
     ModelWarning,
     SolveError,
+    StepWarning,
     suggest,
 )
 from compartmental._base.files import atomic_path
@@ -146,6 +147,7 @@ __all__ = [
     "SparseFit",
     "SpatialGrid",
     "Status",
+    "StepWarning",
     "Stiff",
     "Strains",
     "Stratification",

@@ -1,5 +1,6 @@
 """Fitting a place, and measuring how well the fit describes its data."""
 
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ import compartmental as cm
 from covid_school._job import Job
 from covid_school._model import build_model
 from covid_school._problem import build_problem
-from covid_school._step import enough_steps, is_near_limit
+from covid_school._step import can_halve, enough_steps, is_near_limit
 from covid_school._terminal import say
 
 
@@ -50,12 +51,18 @@ def fit_place(job: Job, checkpoints: Path | None, progress: bool) -> Fitted:
     model, steps, folder = build_model(job.inputs, job.settings), job.settings.steps_per_day, checkpoints
     while True:
         problem = build_problem(job.inputs, replace(job.settings, steps_per_day=steps))
-        fit = cm.calibrate(problem, **job.sampling.options(), checkpoint=folder, progress=progress)
-        outputs = [each.output for each in (*problem.targets, *problem.limits)]
-        least = 2 * steps if is_near_limit(model, fit, job.settings.end, steps) else steps
-        needed = enough_steps(model, fit, outputs, job.settings.end, least)
-        if needed == steps:
-            return Fitted(job, problem, fit, steps)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("error" if can_halve(steps) else "default", cm.StepWarning)
+                fit = cm.calibrate(problem, **job.sampling.options(), checkpoint=folder, progress=progress)
+        except cm.StepWarning:  # it comes right after the search
+            needed = 2 * steps
+        else:
+            outputs = [each.output for each in (*problem.targets, *problem.limits)]
+            least = 2 * steps if is_near_limit(model, fit, job.settings.end, steps) else steps
+            needed = enough_steps(model, fit, outputs, job.settings.end, least)
+            if needed == steps:
+                return Fitted(job, problem, fit, steps)
         if progress:
             say(f"That step is too long for this epidemic. Fitting again with {needed} steps a day.")
         steps, folder = needed, checkpoints and checkpoints / f"steps-{needed}"

@@ -13,6 +13,10 @@ _MOST_STEPS_PER_DAY = 64
 _DRAWS_NEAR_LIMIT, _FASTER = 200, 1.1
 
 
+def can_halve(steps: int) -> bool:
+    return 2 * steps <= _MOST_STEPS_PER_DAY
+
+
 def enough_steps(model: cm.Model, fit: cm.Fit, outputs: Sequence[str], end: str, least: int) -> int:
     """Steps a day, doubled from `least` until doubling them again would make no notable difference."""
     draws = fit.draws(_DRAWS, model=model)
@@ -21,7 +25,7 @@ def enough_steps(model: cm.Model, fit: cm.Fit, outputs: Sequence[str], end: str,
         return model.run_many(draws, end=end, outputs=outputs, solver=cm.RK4(1 / steps))
 
     steps, rough = least, solved(least)
-    while 2 * steps <= _MOST_STEPS_PER_DAY:
+    while can_halve(steps):
         fine = solved(2 * steps)
         if not any(_differ(rough[name].to_numpy(), fine[name].to_numpy()) for name in outputs):
             break
@@ -39,7 +43,7 @@ def is_near_limit(model: cm.Model, fit: cm.Fit, end: str, steps: int) -> bool:
     draws["active_period"] = draws["active_period"] / _FASTER
     simulator = model.compile(end=end, outputs="deaths", solver=cm.RK4(1 / steps))
     statuses = jax.jit(jax.vmap(simulator.solve))(draws).status
-    return 2 * steps <= _MOST_STEPS_PER_DAY and bool((statuses == cm.Status.TOO_FAST).any())
+    return can_halve(steps) and bool((statuses == cm.Status.TOO_FAST).any())
 
 
 def _differ(rough: np.ndarray, fine: np.ndarray) -> bool:

@@ -36,6 +36,10 @@ class AccuracyWarning(RuntimeWarning):
     """A result or a gradient is less accurate than it looks."""
 
 
+class StepWarning(AccuracyWarning):
+    """A fit's fixed step is too long where its chains start. It comes before most of the work."""
+
+
 class FailedRunsWarning(RuntimeWarning):
     """Some runs of a batch failed, and are NaN."""
 

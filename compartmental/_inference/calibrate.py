@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from compartmental._base.checks import check_count
 from compartmental._base.columns import unflatten
-from compartmental._base.errors import FitWarning, InputError, suggest, warn
+from compartmental._base.errors import FitWarning, InputError, StepWarning, suggest, warn
 from compartmental._inference.advice import advice_on, pressed_bounds
 from compartmental._inference.fit import Fit, by_chain_and_draw, run_options_of, verdict_of
 from compartmental._inference.misfit import doubts_about_model
 from compartmental._inference.mode import Mode
+from compartmental._inference.observed_model import doubts_about_step
 from compartmental._inference.posterior import Posterior, SamplerTarget
 from compartmental._inference.problem import Problem, as_problem, posterior_of
 from compartmental._observation.targets import Target
@@ -22,7 +23,7 @@ from compartmental._sampling.checkpoint import Checkpoint
 from compartmental._sampling.density import Density, State
 from compartmental._sampling.diagnostics import QUICK_STANDARD, STANDARD, Mixing
 from compartmental._sampling.format_1 import migrated
-from compartmental._sampling.hamiltonian import Hamiltonian
+from compartmental._sampling.hamiltonian import Hamiltonian, first_values
 from compartmental._sampling.metropolis import AdaptiveMetropolis
 from compartmental._sampling.nuts import NUTS
 from compartmental._sampling.particle import ParticleMCMC
@@ -76,7 +77,13 @@ def calibrate(
             probe = np.concatenate([chosen._probe(density).ravel(), posterior.data()])
             store = Checkpoint(checkpoint, [settings, *posterior.description()], probe)
             state = _resume(store, chosen, posterior, density, say if progress else lambda message: None)
-        state = _run(chosen, density, state, seed, standard, store, report)
+
+        def watch(state: State) -> None:
+            report(*chosen._progress(state))
+            if (values := first_values(state)) is not None:
+                _warn_of_step(problem, values)
+
+        state = _run(chosen, density, state, seed, standard, store, watch)
         report("Checking the fit", 0.0)
         fit = _judge(problem, chosen._result(state), state, settings, standard)
     if progress:
@@ -130,12 +137,12 @@ def _run(
     seed: int,
     standard: Mixing,
     store: Checkpoint | None,
-    report: Callable[[str, float], None],
+    watch: Callable[[State], None],
 ) -> State:
     unsaved = False
     try:
         while "finished" not in state:
-            report(*sampler._progress(state))
+            watch(state)
             steps, density.evaluations, density.failures = map(int, state.get("counts", (0, 0, 0)))
             # Each step has its own stream, so no generator's state needs to be stored.
             with np.errstate(all="ignore"):  # a point that overflows is rejected
@@ -148,6 +155,15 @@ def _run(
         if store and unsaved:
             store.write(state)
     return state
+
+
+def _warn_of_step(problem: Problem, values: np.ndarray) -> None:
+    """The draws will be checked too, but by then a whole fit has been spent."""
+    if (model := posterior_of(problem).model) is None:
+        return
+    fixed = {name: np.broadcast_to(value, (len(values), *value.shape)) for name, value in problem.fixed.items()}
+    for doubt in doubts_about_step(model.job, fixed | unflatten(values, problem.parameters)):
+        warn(doubt, StepWarning)
 
 
 def _judge(problem: Problem, sampled: Sampled, state: State, settings: dict[str, Any], standard: Mixing) -> Fit:

@@ -134,18 +134,21 @@ class SamplerTarget:
         self._posterior, self._anchored, self._is_plain = posterior, list(anchors or ()), anchors is None
         self.first_anchors, self.squashed = self._stored(anchors or {}), posterior.coordinates.squashed()
         self._with_gradient = compiled(jax.vmap(jax.value_and_grad(self._softened, has_aux=True), (0, None, None)))
+        self._without_gradient = compiled(jax.vmap(self._exact, (0, None)))
         self._unconstrain = compiled_roughly(jax.vmap(self._vector_of, (0, None)))
         self._log_posterior = compiled(
             jax.vmap(lambda row: posterior.on_natural_scale(posterior.priors.values_of(row)))
         )
 
     def log_density(self, vector: Array, anchors: State) -> Array:
-        softened, (within_limits, *_) = self._softened(vector, anchors)
-        return jnp.where(within_limits, softened, -jnp.inf)
+        return self._exact(vector, anchors)[0]
 
     def with_gradient(self, vectors: np.ndarray, anchors: State, stiffness: float) -> tuple:
         (softened, rest), gradient = self._with_gradient(vectors, anchors, stiffness)
         return softened, gradient, *rest
+
+    def without_gradient(self, vectors: np.ndarray, anchors: State) -> tuple:
+        return self._without_gradient(vectors, anchors)
 
     def estimate(self, vectors: np.ndarray, anchors: State, seeds: np.ndarray, particles: int) -> tuple:
         is_chosen = not all(each._has_own_count for each in self._posterior.estimators)
@@ -158,8 +161,7 @@ class SamplerTarget:
     @functools.partial(jax.jit, static_argnums=(0, 4))
     def _estimate(self, vector: Array, anchors: State, seed: Array, particles: int) -> tuple:
         with fresh(seed, particles):
-            softened, (within_limits, columns, failed) = self._softened(vector, anchors)
-        return jnp.where(within_limits, softened, -jnp.inf), columns, failed
+            return self._exact(vector, anchors)
 
     def log_posterior(self, values: np.ndarray) -> tuple:
         return self._log_posterior(values)
@@ -172,6 +174,10 @@ class SamplerTarget:
 
     def anchors_at(self, vector: np.ndarray, covariance: np.ndarray) -> State:
         return self._stored(self._posterior.coordinates.anchors_at(vector, covariance))
+
+    def _exact(self, vector: Array, anchors: State) -> tuple:
+        softened, (within_limits, columns, failed) = self._softened(vector, anchors)
+        return jnp.where(within_limits, softened, -jnp.inf), columns, failed
 
     def _softened(self, vector: Array, anchors: State, stiffness: Array = 1.0) -> tuple[jax.Array, tuple]:
         values, log_prior = self._posterior.coordinates.constrain(vector, self._read(anchors))

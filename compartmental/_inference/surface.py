@@ -19,7 +19,7 @@ from compartmental._sampling.density import STIFFER, STIFFEST, Density, Points, 
 _LANES = 8
 _MOST_CLIMBS = 6
 _SETTLED, _AT_A_LIMIT = 1e-7, 1e-4  # in log likelihood
-_SHEER = 1e18  # a stiffness at which the way beyond a limit is lost in rounding
+_STEEP = 1e8  # the least stiffness at which a top counts as at its limit
 
 
 class Likelihood:
@@ -78,7 +78,7 @@ class Surface:
         """The highest point within the limits that climbs from these reach, on this or on other `ground`."""
         position = _highest(ground or self.density, starts)
         try:
-            while not self.at(position).possible[0] and self.density.stiffness < _SHEER:
+            while not self.at(position).possible[0] and self.density.stiffness < STIFFEST:
                 self.density.stiffness *= STIFFER
                 earlier, position = position, _highest(ground or self.density, position[None])
                 # The way beyond a limit falls as the slope steepens, so twice what is left of it leads inside.
@@ -94,7 +94,8 @@ class Surface:
 
     def _is_at_limit(self, position: np.ndarray) -> bool:
         """Whether it is so little beyond that a step inside costs nothing. Large counts need a steeper slope."""
-        return self.density.stiffness >= STIFFEST and self.density.lost_to_limits(position[None])[0] < _AT_A_LIMIT
+        losses, _ = self.density.lost_to_limits(position[None])
+        return self.density.stiffness >= _STEEP and losses[0] < _AT_A_LIMIT
 
     def measure(self, function: Callable[[Values], Array]) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """From one of the parameters, a function that gives its value and gradient at each position."""

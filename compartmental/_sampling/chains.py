@@ -3,7 +3,7 @@
 import numpy as np
 
 from compartmental._sampling.density import Density, Points, State
-from compartmental._sampling.moves import jump, stretch, trajectory
+from compartmental._sampling.moves import jump, slide, stretch, trajectory
 from compartmental._sampling.preconditioner import Preconditioner
 from compartmental._sampling.regions import Regions
 from compartmental._sampling.sampler import nowhere_to_start
@@ -12,6 +12,7 @@ _PLACING_ATTEMPTS = 200
 _ACCEPTANCE = 0.72
 _MOST_STEPS = 200
 _ITERATIONS_REMEMBERED = 100
+_JUMPS_PER_STEP, _CHEAP_JUMPS_PER_STEP = 0.5, 1.5  # of a path, at most
 _ROUGH_ITERATIONS = 40  # until then nearly all ground seems stiff, and dividing steps would cost too much
 
 
@@ -54,9 +55,7 @@ def advance(
     rows, seen, first = [], [], int(state["iteration"])
     for iteration in range(first, first + iterations):
         lengths = np.minimum(state["path"] / step_size, _MOST_STEPS)
-        if shares is not None and len(regions) > 1:
-            for _ in range(_jumps_for(shares, lengths)):
-                points = jump(density, regions, np.sqrt(shares), points, rng)
+        points = _between_paths(density, regions, state, points, shares, lengths, rng)
         points = stretch(density, regions, points, rng)
         owners = regions.choose(points.position, rng)
         steps = int(min(np.ceil(lengths[owners].mean() * rng.uniform(0.5, 1.4)), _MOST_STEPS))
@@ -91,12 +90,35 @@ def _row(points: Points, diverged: np.ndarray) -> State:
     }
 
 
-def _jumps_for(shares: np.ndarray, lengths: np.ndarray) -> int:
-    """Up to half as many as a path has steps, and fewer if one region has nearly all the mass.
+def _between_paths(
+    density: Density,
+    regions: Regions,
+    state: State,
+    start: Points,
+    shares: np.ndarray | None,
+    lengths: np.ndarray,
+    rng: np.random.Generator,
+) -> Points:
+    """Jumps and slides. A run that has proved slow makes them without gradients, and so can afford more."""
+    is_slow, points = "slide_rates" in state, start
+    evaluate = density.without_gradient if is_slow else density.evaluate
+    if shares is not None and len(regions) > 1:
+        for _ in range(_jumps_for(shares, lengths, _CHEAP_JUMPS_PER_STEP if is_slow else _JUMPS_PER_STEP)):
+            points = jump(evaluate, regions, np.sqrt(shares), points, rng)
+    if is_slow:
+        for _ in range(round(state["slide_rates"].sum() * np.median(lengths))):
+            points = slide(evaluate, regions, state["slide_rates"], state["path"], points, rng)
+    if np.isnan(points.gradient).any():
+        points = density.evaluate(points.position)
+    return start.replace_where(points.possible, points)
+
+
+def _jumps_for(shares: np.ndarray, lengths: np.ndarray, per_step: float) -> int:
+    """They are fewer if one region has nearly all the mass.
 
     The number is odd. Between two equal modes every jump is accepted, and an even number would lead back.
     """
-    return 1 + 2 * round(shares @ lengths * min(0.5, 20 * (1 - shares.max())) / 2 - 0.25)
+    return 1 + 2 * round(shares @ lengths * min(per_step, 20 * (1 - shares.max())) / 2 - 0.25)
 
 
 def _adapted(step_size: np.ndarray, owners: np.ndarray, acceptance: np.ndarray, iteration: int) -> np.ndarray:

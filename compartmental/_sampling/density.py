@@ -7,7 +7,8 @@ import numpy as np
 
 State = dict[str, np.ndarray]
 
-STIFFER, STIFFEST = 100.0, 1e8  # the most that a limit's slope steepens at once, and in all
+STIFFER = 100.0  # the most that a limit's slope steepens at once
+STIFFEST = 1e18  # the way beyond the limit is then lost in rounding
 _PRIOR_DRAWS = 128
 
 
@@ -46,6 +47,9 @@ class Target(Protocol):
 
     def with_gradient(self, vectors: np.ndarray, anchors: State, stiffness: float) -> tuple:
         """The fields of `Points` after the position, and whether computing them failed."""
+
+    def without_gradient(self, vectors: np.ndarray, anchors: State) -> tuple:
+        """The exact log density, the values on the natural scale, and whether computing it failed."""
 
     def log_posterior(self, values: np.ndarray) -> tuple:
         """On the natural scale, and whether computing it failed."""
@@ -113,14 +117,22 @@ class Density:
         gradient = np.where(usable[:, None], gradient * self.scale, 0.0)
         return Points(positions, np.where(usable, log_density, -np.inf), gradient, possible & usable, values)
 
-    def lost_to_limits(self, positions: np.ndarray) -> np.ndarray:
-        """How much the limits' slopes lower the log density."""
+    def without_gradient(self, positions: np.ndarray) -> Points:
+        """It costs a fraction of `evaluate`, but is one more function to compile. The gradients are NaN."""
+        log_density, values, failed = self._in_batches(
+            lambda vectors: self._target.without_gradient(vectors, self._anchors), positions * self.scale
+        )
+        self.failures += int(failed.sum())
+        return Points(positions, log_density, np.full(positions.shape, np.nan), np.isfinite(log_density), values)
+
+    def lost_to_limits(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How much the limits' slopes lower the log density, and the gradient of that."""
         softened, stiffness = self.evaluate(positions), self.stiffness
         if softened.possible.all():
-            return np.zeros(len(positions))
+            return np.zeros(len(positions)), np.zeros(positions.shape)
         self.stiffness = 0.0
         unlimited, self.stiffness = self.evaluate(positions), stiffness
-        return unlimited.log_density - softened.log_density
+        return unlimited.log_density - softened.log_density, unlimited.gradient - softened.gradient
 
     def log_posterior(self, values: np.ndarray) -> np.ndarray:
         """The exact log density on the natural scale, without the cost of a gradient."""

@@ -15,6 +15,7 @@ from compartmental._sampling.masses import Sample
 from compartmental._sampling.modes import modes_of, with_masses
 from compartmental._sampling.sampler import Sampled
 from compartmental._sampling.search import Searching, distinct_maxima, is_searching, search, search_progress
+from compartmental._sampling.slides import slide_rates
 
 _ITERATIONS_PER_STEP = 5
 _FIRST_ADAPTATION = 40  # iterations
@@ -27,7 +28,7 @@ _PATIENCE = 3  # warm-up starts again if sampling needs so many times all the it
 class Phase(enum.IntEnum):
     ADAPTING = 0  # preconditioners and step sizes change
     WEIGHING = 1  # only step sizes change
-    SAMPLING = 2  # nothing changes, and the draws are kept
+    SAMPLING = 2  # only the rates of slides change, ever more seldom, and the draws are kept
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,7 +36,7 @@ class Hamiltonian(Searching):
     """Searches from the priors for modes, then Hamiltonian chains that jump between them in proportion to their mass.
 
     It makes up to four times `searches` if few of them agree. It stops when the chains have converged and
-    reached `ess`, or when they have used `budget` gradients.
+    reached `ess`, or when they have used `budget` evaluations.
     """
 
     chains: int = 16
@@ -95,6 +96,8 @@ class Hamiltonian(Searching):
                 return state | {"finished": np.array(True)}
             state["phase_end"] = np.array(done + kept / 4)
             needed = np.inf if kept > _PATIENCE * (done - kept) else 0
+        if needed - kept > done or "slide_rates" in state:  # a short run would not repay their compiling
+            state["slide_rates"] = slide_rates(state)
         if needed - kept > _PATIENCE * done and state["spent"] < self.budget / 4:
             state = warm_up.chains_everywhere(density, state, rng)
             return _entering(Phase.ADAPTING, done // 2, state)
@@ -119,6 +122,13 @@ class Hamiltonian(Searching):
         modes = modes_of(state)
         statistics = {"diverging": state["diverging"].T, "mode": modes.of_draws}
         return Sampled(state["draws"].swapaxes(0, 1), statistics, modes, len(state["search_ends"]))
+
+
+def first_values(state: State) -> np.ndarray | None:
+    """Where the chains start, on the natural scale, if they have just been placed."""
+    if "peak_region" not in state or state["iteration"] > 0:
+        return None
+    return state["values"][int(state["regions"]) :]  # those before are one in each region, however light
 
 
 def _entering(phase: Phase, iterations: int, state: State) -> State:

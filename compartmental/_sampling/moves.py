@@ -1,5 +1,6 @@
 """The moves of the default sampler. All chains make them in lock step, so each evaluation is one full batch."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from compartmental._sampling.regions import Regions
 _DIVERGENCE = 1000.0
 _TYPICAL_ERROR = 3.0
 _FARTHEST = 30.0  # the log of a distance at which no posterior has mass
+
+Evaluate = Callable[[np.ndarray], Points]
 
 
 class Trajectory(NamedTuple):
@@ -73,7 +76,7 @@ def trajectory(
     return Trajectory(points, acceptance, diverged | too_stiff, [passed[quarter * steps // 4] for quarter in (1, 2, 3)])
 
 
-def jump(density: Density, regions: Regions, weights: np.ndarray, start: Points, rng: np.random.Generator) -> Points:
+def jump(evaluate: Evaluate, regions: Regions, weights: np.ndarray, start: Points, rng: np.random.Generator) -> Points:
     """Propose a place in another region, chosen by `weights`. This shares the chains among modes by their mass.
 
     The place is as far from its region's centre as the chain is now. Half of the time it lies in the same direction,
@@ -89,7 +92,7 @@ def jump(density: Density, regions: Regions, weights: np.ndarray, start: Points,
     turned = rng.standard_normal(standard.shape)
     turned *= np.linalg.norm(standard, axis=1, keepdims=True) / np.linalg.norm(turned, axis=1, keepdims=True)
     standard = np.where(rng.random((count, 1)) < 0.5, standard, turned)
-    there = density.evaluate(regions.apply(Preconditioner.locate, target, standard))
+    there = evaluate(regions.apply(Preconditioner.locate, target, standard))
     after = there.exact_log_density + regions.log_share(there.position, target) + regions.log_volumes[target]
     before = start.exact_log_density + regions.log_share(start.position, source) + regions.log_volumes[source]
     log_ratio = after - before + log_chances[target, source] - log_chances[source, target]
@@ -109,6 +112,26 @@ def stretch(density: Density, regions: Regions, start: Points, rng: np.random.Ge
     far = np.sinh((np.exp(log_factor) * np.arcsinh(near)).clip(-_FARTHEST, _FARTHEST))
     log_volume = (log_factor + np.log(np.hypot(1, far) / np.hypot(1, near))).sum(axis=1)
     there = density.evaluate(regions.apply(Preconditioner.locate, owners, far))
+    gain = _gain_within(regions, owners, start, there)
+    return start.replace_where(np.log(rng.random(count)) < gain + log_volume, there)
+
+
+def slide(
+    evaluate: Evaluate, regions: Regions, rates: np.ndarray, reach: np.ndarray, start: Points, rng: np.random.Generator
+) -> Points:
+    """Propose a long step along one coordinate, chosen by its rate. `reach` is the step's sd in each region."""
+    count, size = start.position.shape
+    owners = regions.choose(start.position, rng)
+    coordinates = rng.choice(size, count, p=rates / rates.sum())
+    ridges = np.array([each.ridges for each in regions.preconditioners])[owners, coordinates]
+    standard = regions.apply(Preconditioner.standardise, owners, start.position)
+    standard += rng.normal(0, reach[owners])[:, None] * ridges
+    there = evaluate(regions.apply(Preconditioner.locate, owners, standard))
+    return start.replace_where(np.log(rng.random(count)) < _gain_within(regions, owners, start, there), there)
+
+
+def _gain_within(regions: Regions, owners: np.ndarray, start: Points, there: Points) -> np.ndarray:
+    """In log density, for chains that keep their regions."""
     after = there.exact_log_density + regions.log_share(there.position, owners)
     before = start.exact_log_density + regions.log_share(start.position, owners)
-    return start.replace_where(np.log(rng.random(count)) < after - before + log_volume, there)
+    return after - before

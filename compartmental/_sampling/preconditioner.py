@@ -37,6 +37,11 @@ class Preconditioner(NamedTuple):
     def log_volume(self) -> float:
         return float(np.linalg.slogdet(self.factor)[1])
 
+    @property
+    def ridges(self) -> np.ndarray:
+        """For each coordinate, the standard direction in which it moves while the others follow it."""
+        return self.factor / np.linalg.norm(self.factor, axis=1, keepdims=True)
+
     def variables(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The polynomials' variables with a last column of ones, and their slopes."""
         parents = positions[:, self.parents]

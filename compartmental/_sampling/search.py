@@ -64,13 +64,25 @@ def _held_to_limits(density: Density, state: State) -> State:
     while density.stiffness < STIFFEST:
         ends, found = state["search_ends"], _found(state)
         best = ends[found > found.max() - _NEAR]
-        lost = density.lost_to_limits(best).max() if len(best) else 0.0
+        lost = _way_to_limits(density, best) if len(best) else 0.0
         if lost < 2 * _LOST_TO_LIMITS:
             break
         state = state | {"stiffness": np.array(density.stiffness * min(lost / _LOST_TO_LIMITS, STIFFER))}
         ends, found = climb(density.anchored(state), ends)
         state |= {"search_ends": ends, "search_log_densities": found}
     return state
+
+
+def _way_to_limits(density: Density, peaks: np.ndarray) -> float:
+    """How far the log density falls from the farthest of the peaks to the limits."""
+    losses, gradients = density.lost_to_limits(peaks)
+    farthest = np.argmax(losses)
+    loss, gradient = losses[farthest], gradients[farthest]
+    if not gradient.any():
+        return 0.0
+    # Where the data are steeper than the slope, a peak loses little to it and yet lies many sds beyond the limit.
+    distance = 2 * loss / np.sqrt(gradient @ covariance_at(density, peaks[farthest]) @ gradient)
+    return max(loss, distance**2 / 2)
 
 
 def search_progress(state: State, searches: int) -> tuple[str, float]:

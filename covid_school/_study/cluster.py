@@ -27,7 +27,7 @@ _LOOK_SECONDS = 0.1
 _QUIET_SECONDS = 5  # without workers, before saying so: dask takes a moment to restart one
 _LOCAL_PATIENCE_SECONDS = 120
 _ONE_THREAD = dict.fromkeys(
-    ["COMPARTMENTAL_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"
+    ["COMPARTMENTAL_THREADS", "PJRT_NPROC", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1"
 )
 _LOCAL_CONFIGURATION = {
     # Handing memory back at once makes every batch of solves fault its pages in again.

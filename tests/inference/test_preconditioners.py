@@ -4,13 +4,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from compartmental._sampling.adaptation import fit_preconditioner
 from compartmental._sampling.density import Density
-from compartmental._sampling.moves import jump, trajectory
+from compartmental._sampling.moves import jump, slide, trajectory
 from compartmental._sampling.preconditioner import Preconditioner
 from compartmental._sampling.regions import Regions
+from compartmental._sampling.slides import slide_rates
 
 
 def ridge(noise):
@@ -50,9 +51,9 @@ def test_a_preconditioner_inverts_and_its_gradient_and_volume_match_finite_diffe
     assert preconditioner.log_volume == pytest.approx(np.linalg.slogdet(jacobian)[1], rel=1e-6)
 
 
-@pytest.mark.parametrize("steps", [0, 1, 7])
+@pytest.mark.parametrize("steps", ["jump", "slide", 1, 7])
 def test_moves_in_ill_fitting_regions_keep_exact_draws_exact(steps):
-    """The target is a standard normal cut off above 1 along its first axis. 0 steps means jumps."""
+    """The target is a standard normal cut off above 1 along its first axis."""
     count, rng = 20_000, np.random.default_rng(2)
 
     def evaluate(x, anchors, stiffness):
@@ -67,11 +68,13 @@ def test_moves_in_ill_fitting_regions_keep_exact_draws_exact(steps):
     exact = [stats.truncnorm(-np.inf, 1), stats.norm(), stats.norm()]
     points = first = density.evaluate(np.column_stack([each.ppf(rng.random(count)) for each in exact]))
     for _ in range(4):
-        if steps:
+        if steps == "jump":
+            points = jump(density.evaluate, regions, np.array([0.2, 1.0, 0.5]), points, rng)
+        elif steps == "slide":
+            points = slide(density.evaluate, regions, np.array([1.0, 0.2, 0.5]), np.array([1.0, 2.0, 4.0]), points, rng)
+        else:
             owners = regions.choose(points.position, rng)
             points = trajectory(density, regions, owners, points, np.full(count, 0.9), steps, rng).points
-        else:
-            points = jump(density, regions, np.array([0.2, 1.0, 0.5]), points, rng)
     assert np.mean((points.position != first.position).any(axis=1)) > 0.4
     for column, each in zip(points.position.T, exact, strict=True):
         assert stats.kstest(column, each.cdf).pvalue > 0.001
@@ -104,3 +107,12 @@ def test_divided_steps_carry_exact_draws_into_a_stiff_tail_and_keep_them_exact()
     for column in (x, y / np.exp(log_sd(x))):
         assert stats.kstest(column, stats.norm.cdf).pvalue > 0.001
     assert stats.binomtest(int(np.sum(x > 2)), count, stats.norm.sf(2)).pvalue > 0.001
+
+
+def test_only_a_slow_coordinate_gets_slides_and_a_mode_does_not_make_one_slow():
+    """Chains that stay in modes far apart on axis 0. Axis 3 has an autocorrelation time of 19, and the others of 1."""
+    positions = np.random.default_rng(4).standard_normal((400, 8, 6))
+    positions[..., 3] = signal.lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], positions[..., 3], axis=0)
+    positions[:, :4, 0] += 50
+    regions = Regions(tuple(Preconditioner.linear(centre * np.eye(6)[0], np.eye(6)) for centre in (0, 50)))
+    assert np.flatnonzero(slide_rates({**regions.to_state(), "positions": positions})).tolist() == [3]

@@ -149,19 +149,19 @@ def test_a_limit_cuts_the_posterior_exactly(simulator):
     assert fit.draws()["rate"].min() >= 0.3
 
 
-@pytest.mark.parametrize("sds", [3, 30])
-def test_a_limit_that_the_data_pull_hard_against_is_sampled_like_any_other(simulator, sds):
-    limit, sd = cm.Limit("left", at="2021-03-11", high=1000 * np.exp(-10 * 0.3)), 0.1 / sds
+@pytest.mark.parametrize(("peak", "sds"), [(0.2, 3), (0.2, 30), (0.295, 30)])
+def test_a_limit_that_the_data_pull_hard_against_is_sampled_like_any_other(simulator, peak, sds):
+    limit, sd = cm.Limit("left", at="2021-03-11", high=1000 * np.exp(-10 * 0.3)), (0.3 - peak) / sds
     problem = cm.Problem(
         simulator,
         priors={"rate": dist.Uniform(0.1, 0.5)},
         limits=[limit],
-        log_likelihood=lambda p: dist.Normal(0.2, sd).log_prob(p["rate"]),
+        log_likelihood=lambda p: dist.Normal(peak, sd).log_prob(p["rate"]),
     )
     fit = cm.calibrate(problem, progress=False)
     assert fit.converged
-    assert_follows(fit.draws()["rate"], stats.truncnorm(sds, 3 * sds, loc=0.2, scale=sd), fit.min_ess)
-    assert fit.evaluations < 50_000
+    assert_follows(fit.draws()["rate"], stats.truncnorm(sds, 3 * sds, loc=peak, scale=sd), fit.min_ess)
+    assert (np.diff(fit.posterior["rate"]) != 0).mean() > 0.5  # a path beyond the limit leaves its chain where it was
 
 
 def test_a_failed_solve_is_impossible_and_left_out_of_predictions(simulator):
@@ -192,7 +192,8 @@ def test_one_call_chooses_a_solver_recovers_the_rate_and_passes_its_predictive_c
 def test_a_step_too_long_and_a_count_that_the_model_cannot_give_are_reported():
     model, target = MODEL.observe(gone=cm.compartment("B")), cm.Poisson("gone", {"2021-03-01": 4, "2021-03-04": 990})
     priors = {"rate": dist.Uniform(1.5, 1.9)}
-    fit = cm.calibrate(model, priors=priors, targets=[target], solver=cm.RK4(1), quick=True, progress=False)
+    with pytest.warns(cm.StepWarning, match="Use a step of 0.5 or less"):
+        fit = cm.calibrate(model, priors=priors, targets=[target], solver=cm.RK4(1), quick=True, progress=False)
     assert "step is too long" in fit.warnings[0]
     assert "gives 0 for 1 positive observation(s) of 'gone', the first at 2021-03-01" in fit.warnings[1]
 

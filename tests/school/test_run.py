@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -232,6 +233,21 @@ def test_a_step_is_halved_until_it_agrees_with_an_adaptive_solver(small_settings
     chosen, longer = (abs(deaths(cm.RK4(step)) - exact).max() / exact.max() for step in (1 / steps, 2 / steps))
     assert chosen < 2e-5 < longer
     assert steps > 1 and fitted.problem.simulator.solver == cm.RK4(1 / steps)
+
+
+def test_a_step_that_the_search_shows_to_be_too_long_costs_no_whole_fit(small_settings, same_draws, monkeypatch):
+    same_draws()
+    calibrate, finished = cm.calibrate, []
+
+    def warning_of_long_steps(problem, **options):
+        if problem.simulator.solver.step > 0.3:
+            warnings.warn("too long", cm.StepWarning, stacklevel=1)
+        finished.append(problem.simulator.solver.step)
+        return calibrate(problem, **options)
+
+    monkeypatch.setattr(cm, "calibrate", warning_of_long_steps)
+    job = load_job("example", read_settings(small_settings), None, OwnFiles())
+    assert (fit_place(job, None, progress=False).steps_per_day, finished) == (4, [0.25])
 
 
 @pytest.mark.parametrize(("days", "steps"), [(2.1, 2), (2.3, 1)])

@@ -155,7 +155,7 @@ def test_a_local_worker_has_one_thread_listens_on_loopback_and_gives_the_results
     with Cluster(workers=1).client(jobs=1) as client:
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
         assert list(client.nthreads().values()) == [1]
-        for name in ("COMPARTMENTAL_THREADS", "OPENBLAS_NUM_THREADS"):
+        for name in ("COMPARTMENTAL_THREADS", "PJRT_NPROC", "OPENBLAS_NUM_THREADS"):
             assert list(client.run(os.getenv, name).values()) == ["1"]
         ((_, files),) = outcomes(client, [job], [tmp_path])
     for name in ("effects.csv", "trajectories.csv", "run.json"):
