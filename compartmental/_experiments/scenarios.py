@@ -132,7 +132,8 @@ class Scenarios:
     def _check_periods(self) -> None:
         (first, period), *others = ((name, job.period) for name, job in self.jobs.items())
         for name, other in others:
-            if other.calendar != period.calendar or not np.array_equal(other.times, period.times):
+            times = [each.times if each.dates is None else each.dates for each in (period, other)]
+            if not other.calendar.is_like(period.calendar) or not np.array_equal(*times):
                 raise ModelError(
                     f"scenarios '{first}' and '{name}' must have the same start, end and output times, and the same "
                     "unit of time and origin."

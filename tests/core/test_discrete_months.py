@@ -114,3 +114,19 @@ def test_a_filter_and_its_forecast_go_by_the_month():
     filtered = filters.ExtendedKalmanFilter(noisy, [target]).run()
     assert_is(filtered.mean["A"][-8:], MONTHS[1:9], LEFT[1:9], 1e-9)
     assert_is(filtered.forecast(MONTHS[-1], draws=4).mean["A"][-6:], MONTHS[9:], LEFT[9:], 1e-6)
+
+
+@pytest.mark.parametrize("unit", ["month", "year"])
+def test_finer_outputs_carry_on_from_those_of_the_calendar(unit):
+    model = monthly(time_unit=unit, origin="2019-01-01")
+    later = model.run(after=model.run(end=3), end=9, every=0.1)
+    assert later["A"].size == 61
+    assert later["A"][-1] == pytest.approx(1000 * np.exp(-0.2 * 9), rel=1e-6)
+
+
+def test_a_recurrence_and_equations_can_be_scenarios_of_one_comparison():
+    solvers = {"recurrence": EULER, "equations": cm.Adaptive()}
+    scenarios = {
+        name: monthly().compile(start=MONTHS[0], end=MONTHS[-1], solver=each) for name, each in solvers.items()
+    }
+    assert_is(cm.run_scenarios(scenarios)["A"].sel(scenario="recurrence"), MONTHS, LEFT)
