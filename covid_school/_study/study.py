@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -71,12 +71,13 @@ class Study:
         """Do what is missing, sum up all that the folder holds, and return the number of jobs that failed."""
         earlier = self._earlier_failures(overwrite)
         jobs = [job for job in self._load(countries, analyses) if self._is_missing(job, overwrite)]
-        self._write_record(earlier)
+        not_retried = {(c, a): why for (c, a), why in earlier.items() if c not in countries or a not in analyses}
+        self._write_record(not_retried)
         total = len(countries) * len(analyses)
         say(f"{total - len(jobs) - len(self._failures)} of {total} results are there already; {len(jobs)} to do.")
         if jobs:
             self._do(jobs, cluster)
-        self._sum_up({(c, a): why for (c, a), why in earlier.items() if c not in countries or a not in analyses})
+        self._sum_up(not_retried | self._failures)
         for pair, why in sorted(self._failures.items()):
             say(f"Failed: {' '.join(pair)}: {why}")
         return len(self._failures)
@@ -153,10 +154,10 @@ class Study:
         folders.write_file(self.folder / STUDY_RECORD, folders.record_bytes(record))
         return listed
 
-    def _records(self) -> Iterator[dict[str, Any]]:
-        """Those of earlier calls too, so that a study can be run in parts."""
+    def _records(self, failed: Collection[tuple[str, str]]) -> Iterator[dict[str, Any]]:
+        """Those of earlier calls too, so that a study can be run in parts. A failed job's older result is left out."""
         for code in study_countries():
-            for analysis in (each for each in ANALYSES if (code, each) not in self._failures):
+            for analysis in (each for each in ANALYSES if (code, each) not in failed):
                 record = read_record(self.folder / code / analysis / folders.RECORD)
                 wanted = {"country": code, "settings": self._settings_as_stored() | {"analysis": analysis}}
                 if record and any(folders.differences(record, wanted)):
@@ -164,9 +165,9 @@ class Study:
                 elif record:
                     yield record
 
-    def _sum_up(self, other_failures: dict[tuple[str, str], str]) -> None:
-        records = list(self._records())
-        failures = self._write_record(other_failures | self._failures)
+    def _sum_up(self, failed: dict[tuple[str, str], str]) -> None:
+        records = list(self._records(failed))
+        failures = self._write_record(failed)
         effects = pd.concat(map(effects_table, records)) if records else pd.DataFrame(columns=_COLUMNS)
         write_csv(effects.reset_index(drop=True), self.folder / _EFFECTS)
         folders.write_file(self.report, study_page(records, failures, self.settings).encode())

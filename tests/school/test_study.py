@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,6 +24,7 @@ from covid_school._job import Sampling, load_job
 from covid_school._settings_file import read_settings
 from covid_school._study import cluster as clusters
 from covid_school._study.cluster import Cluster, outcomes
+from tests.test_stored import RUN as STORED_RUN
 
 
 def wait_for(condition):
@@ -139,6 +141,35 @@ def test_a_study_does_not_mix_or_replace_results_unasked(cli, refusal, study):
     assert "seed 0, not 1" in refusal(*study("ARG"), "--seed", 1)
     assert "ZAF/main was run with other settings" in cli(*study("ARG"), "--method", "published", "--overwrite").stderr
     assert set(pd.read_csv("out/effects.csv")["country"]) == {"ARG"}
+
+
+def test_a_run_is_among_the_failures_or_the_results_and_never_both(cli, shared, tmp_path, monkeypatch):
+    stored = {path.name: path.read_bytes() for path in STORED_RUN.iterdir()}
+
+    def succeed(client, jobs, checkpoints):
+        for job in jobs:
+            yield job, stored | {"run.json": json.dumps(json.loads(stored["run.json"]) | job.identity()).encode()}
+
+    def fail(client, jobs, checkpoints):
+        return [(job, "No luck.") for job in jobs]
+
+    def succeed_until_ctrl_c(*arguments):
+        yield from succeed(*arguments)
+        raise KeyboardInterrupt
+
+    def call(ending, country, *options, status=0):
+        monkeypatch.setattr("covid_school._study.study.outcomes", ending)
+        common = "study", "--data", shared / "study" / "inputs", "--analyses", "main", "--out", tmp_path
+        cli(*common, "--countries", country, *options, status=status)
+        failures = json.loads((tmp_path / "study.json").read_text())["failures"]
+        return set(pd.read_csv(tmp_path / "effects.csv")["country"]), {each["country"] for each in failures}
+
+    monkeypatch.setattr(Cluster, "client", lambda *_: nullcontext())
+    call(succeed, "KEN", "--quick")
+    call(fail, "KEN", "--overwrite", status=1)
+    assert call(succeed, "FRA") == ({"FRA"}, {"KEN"})
+    call(succeed_until_ctrl_c, "KEN", "--overwrite", status=130)
+    assert call(succeed, "FRA") == ({"FRA", "KEN"}, set())
 
 
 def test_a_local_worker_has_one_thread_listens_on_loopback_and_gives_the_results_of_a_run(
