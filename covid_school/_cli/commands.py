@@ -210,7 +210,7 @@ def study(
         int | None, typer.Option(min=1, metavar="N", help="Local workers. Default: what cores and memory allow.")
     ] = None,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace results that were made with other options or data.")
+        bool, typer.Option("--overwrite", help="Replace results of other options, data or versions.")
     ] = False,
 ) -> None:
     """Run many countries and analyses, and print the path of a report over all. A second call does what is missing."""
