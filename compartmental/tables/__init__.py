@@ -6,6 +6,7 @@ from compartmental.tables._header import MissingColumnError
 from compartmental.tables._read import read_table
 from compartmental.tables._series import read_series
 from compartmental.tables._table import Table
+from compartmental.tables._totals import means_total
 from compartmental.tables._write import write_csv
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Dialect",
     "MissingColumnError",
     "Table",
+    "means_total",
     "name_key",
     "read_series",
     "read_table",

@@ -9,10 +9,11 @@ import pandas as pd
 from compartmental._base.errors import InputError, suggest, warn
 from compartmental.tables._cells import name_key, narrow
 from compartmental.tables._dialect import Dialect
-from compartmental.tables._header import MissingColumnError
+from compartmental.tables._header import Layout, MissingColumnError
 from compartmental.tables._months import first_days, kind_of_labels
 from compartmental.tables._read import read_table
 from compartmental.tables._table import Table
+from compartmental.tables._totals import check_totals, split_totals
 
 _PERIODS = {"day": "D", "week starting": None, "week ending": None, "month": "M", "quarter": "Q", "year": "Y"}
 _YEAR = r"(1[7-9][0-9]{2}|2[01][0-9]{2})(?:\.0)?"
@@ -32,11 +33,13 @@ def read_series(
     """One column's numbers by date, in date order, without its blanks.
 
     `where={"country": "France"}` picks rows. Nothing is cleaned: two values for one date are an error.
+    A first or last row of totals is left out, with a warning if it is not the sum of the others.
 
     For counts, name the `period` that each covers: "day", "week starting", "week ending", "month", "quarter" or
     "year". Or give a pair as `date_column`, for each period's first and last day. A target takes them as totals.
     Labels such as 2020-W14, Mar 2021 and 2021 Q1 are periods already; a column `year` may hold their years. Bare years,
-    such as 2010, become intervals of numbers, for a model that counts in calendar years.
+    such as 2010, become intervals of numbers, for a model that counts in calendar years. In a file with no column
+    `date`, one headed as the `period` is named holds the dates.
     """
     ends = [date_column] if isinstance(date_column, str) else list(date_column)
     if period is not None and period not in _PERIODS:
@@ -52,19 +55,24 @@ def read_series(
         seen[" / ".join(cells.values())] = None
         return all(name_key(cells[key]) == name_key(str(value)) for key, value in where.items())
 
+    headings = ["date", period] if period and ends == ["date"] else []
+    layout: Layout = [headings, column, *where] if headings else [*ends, column, *where]
     try:
-        table = read_table(path, [*ends, column, *where], keys=list(where), keep=keep, sheet=sheet, dialect=dialect)
+        table = read_table(path, layout, keys=list(where), keep=keep, sheet=sheet, dialect=dialect)
     except MissingColumnError as error:
         if error.column not in ends:
             raise
         raise MissingColumnError(
             f"{error} If the dates have another heading, give it as `date_column`.", error.column
         ) from None
+    if headings:
+        ends = [next(filter(table.find, headings))]
     if where and not table:
         wanted = " / ".join(map(str, where.values()))
         raise InputError(f"{table.source} has no rows for {wanted!r}. {suggest(wanted, seen, 'It')}")
     for key, value in where.items():
         table = _without_lookalikes(table, key, str(value))
+    table, totals = split_totals(table, ends)
     labels = _kind_of_labels(table, ends, period)
     if labels and period not in (None, labels):
         raise InputError(f"{table.source} has {labels}s in column {ends[0]!r}, so its period is not {period!r}.")
@@ -87,6 +95,7 @@ def read_series(
         "has another value in an earlier row. Remove one, or pick one place's rows with `where`.",
     )
     table.refuse(rows["last"] < rows["first"], ends[-1], "is before the first day of its period.")
+    check_totals(totals, column, rows["value"].sum())
     rows = rows.sort_values("first")
     if period is None and are_days:
         return pd.Series(rows["value"].to_numpy(), pd.Index(rows["first"], name="date"), name=column)

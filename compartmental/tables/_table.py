@@ -183,5 +183,8 @@ class Table:
         position = self._position(column)
         return [self._contents.rows[row][position] for row in self.rows]
 
+    def _row_text(self, row: int) -> list[str]:
+        return [as_text(cell) for cell in self._contents.rows[row]]
+
     def _locator(self, column: str) -> Locate:
         return lambda cell: self.locate(self.rows[self._cells(column).index(cell)], column)

@@ -8,13 +8,9 @@ from itertools import pairwise
 import pandas as pd
 
 from compartmental import InputError
-from compartmental.tables import Table, name_key
+from compartmental.tables import Table, means_total, name_key
 from covid_school._data.reader import MUCH, Reader, listed
 
-_TOTAL = re.compile(
-    r"(grand)?total(e|es|ages|population)?|all(e|ages?|agegroups|sex|sexes|genders|persons|regions|areas|states)?"
-    r"|both(sexes)?|persons|overall|national|nationwide|(ins)?gesamt|tous(ages)?|ensemble|todos|ambos(sexos)?"
-)
 _EVERY_AGE = re.compile(r"0+ ?\+")
 _SEXES = {"m", "f", "w", "male", "female", "males", "females", "men", "women"}
 _AGE_RANGE = re.compile(r"(\d{1,3}) ?(?:-|\N{EN DASH}|_|to) ?[a-z]?(\d{1,3})")
@@ -27,7 +23,7 @@ _NO_CHANCE = 20  # people; fewer could match the rest by chance
 
 
 def is_total(label: str) -> bool:
-    return bool(_TOTAL.fullmatch(name_key(label)) or _EVERY_AGE.fullmatch(label))
+    return means_total(label) or bool(_EVERY_AGE.fullmatch(label))
 
 
 @dataclass(frozen=True)

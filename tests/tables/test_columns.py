@@ -187,9 +187,46 @@ def test_bare_years_become_intervals_of_numbers(tmp_path):
 
 @pytest.mark.parametrize(
     ("last", "period", "message"),
-    [("Total", "year", "row 3.*'Total' is not a year"), ("2011", None, 'give period="year"')],
+    [("Later", "year", "row 3.*'Later' is not a year"), ("2011", None, 'give period="year"')],
 )
 def test_a_fault_among_bare_years_is_named(tmp_path, last, period, message):
     (tmp_path / "t.csv").write_text(f"year,cases\n2010,3\n{last},3\n")
     with pytest.raises(InputError, match=message):
         read_series(tmp_path / "t.csv", "cases", date_column="year", period=period)
+
+
+@pytest.fixture
+def weekly(tmp_path):
+    def read(*rows, header="No.,Week ending,Age,Cases"):
+        (tmp_path / "t.csv").write_text("\n".join([header, *rows]))
+        return read_series(tmp_path / "t.csv", "cases", period="week ending")
+
+    return read
+
+
+WEEKS = ("10,10/03/2024,All,600", "11,17/03/2024,All,604")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("total", [",Total,,1204", 'Grand total:,,All,"1,204"', ",TOTAL,,1.204", ",Total,,n/a"])
+def test_a_first_or_last_row_of_totals_is_left_out(weekly, total):
+    assert weekly(*WEEKS, total).tolist() == weekly(total, *WEEKS).tolist() == [600, 604]
+
+
+def test_a_total_that_is_not_the_sum_is_warned_of(weekly):
+    with pytest.warns(UserWarning, match="row 4.*total is 1205.*add up to 1204"):
+        assert weekly(*WEEKS, ",Total,,1205").tolist() == [600, 604]
+
+
+@pytest.mark.parametrize("rows", [(WEEKS[0], ",Total,,600", WEEKS[1]), (*WEEKS, "12,,All,1204"), (",Total,,0",)])
+def test_a_row_that_is_not_plainly_the_total_is_refused(weekly, rows):
+    with pytest.raises(InputError, match="date"):
+        weekly(*rows)
+
+
+def test_a_column_headed_as_the_period_holds_the_dates_unless_one_is_headed_date(weekly):
+    assert weekly(*WEEKS).index[0].left == pd.Timestamp("2024-03-04")
+    both = weekly("2024-03-10,2024-03-17,5", header="Week ending,Date,Cases")
+    assert both.index[0].left == pd.Timestamp("2024-03-11")
+    with pytest.raises(InputError, match=r"no column 'date' \(or week ending\).*`date_column`"):
+        weekly(*WEEKS, header="No.,Week starting,Age,Cases")

@@ -79,7 +79,7 @@ def test_a_financial_year_is_refused(read, lines):
     ("lines", "options", "message"),
     [
         (("Quarter", "2021 Q5"), {}, "not a quarter"),
-        (("Quarter", "2021 Q1", "Total"), {}, "row 3.*not a quarter"),
+        (("Quarter", "2021 Q1", "Unknown"), {}, "row 3.*not a quarter"),
         (("Quarter", "2021 Q1", ""), {}, "row 3.*empty cell is not a quarter"),
         (("Year,Quarter", "2021,Q1", ",Q2"), {}, "row 3.*has no year"),
         (("Quarter", "1"), {}, "has no year"),
