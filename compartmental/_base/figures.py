@@ -53,6 +53,8 @@ def draw_lines(
     styles = line_styles(-(-len(lines) // per_colour))
     if per_colour > 1:
         styles = [style | pattern(position) for style in styles for position in range(per_colour)][: len(lines)]
+    if only is not None:  # left to the axes, the colours would start again from the first
+        styles = [{"color": f"C{position}"} | style for position, style in enumerate(styles)]
     styled = [(*line, style) for line, style in zip(lines, styles, strict=True) if only is None or line[0] in only]
     count = len(styled)
     named = range(count) if count <= MOST_NAMED else np.linspace(0, count - 1, _SAMPLES).round()

@@ -13,8 +13,8 @@ from compartmental._base.figures import draw_lines, finish, label_time, panels
 from compartmental._base.legends import add_legends, band_key
 
 _MOST_LINES = 200
-_MANY = 10  # more compartments than this get close-ups
-_SMALL = 0.1  # of the highest peak in a panel
+_MANY = 10  # among more compartments than this, even the small ones are hard to tell apart
+_SMALL, _FLAT = 0.1, 0.03  # of the highest peak in a panel
 
 
 class Panel(NamedTuple):
@@ -34,15 +34,16 @@ def one_each(arrays: Iterable[xr.DataArray], units: Mapping[str, str]) -> list[P
 
 
 def close_ups(panel: Panel) -> list[Panel]:
-    """Among many compartments most lie flat along the axis, so the smaller ones are drawn again."""
-    if len(panel.arrays) <= _MANY:
+    """Where a compartment is lost along the axis, the smaller ones are drawn again."""
+    if len(_owners(panel)) > _MOST_LINES:
         return []
+    lost_below = _SMALL if len(panel.arrays) > _MANY else _FLAT
     peaks = {str(array.name): float(array.max()) for array in panel.arrays}
     found = []
     for title in ("smaller compartments", "smallest compartments"):
         highest = max(peaks.values())
         peaks = {name: peak for name, peak in peaks.items() if 0 < peak < _SMALL * highest}
-        if not peaks:
+        if not any(peak < lost_below * highest for peak in peaks.values()):
             break
         found.append(panel._replace(title=title, only=frozenset(peaks)))
     return found
@@ -61,9 +62,12 @@ def draw(axes: Axes, panel: Panel, time_unit: str, log: bool = False) -> str:
     """Return a title for the legend."""
     times = panel.arrays[0]["time"].to_numpy()
     lines = list(itertools.islice(_lines(panel), _MOST_LINES))
-    legend_note = draw_lines(axes, times, lines, panel.only, _lines_per_colour(panel))
+    owners, only = _owners(panel), None
+    if panel.only is not None:
+        only = {label for (label, _, _), owner in zip(lines, owners, strict=True) if owner in panel.only}
+    legend_note = draw_lines(axes, times, lines, only, _lines_per_colour(panel))
 
-    count = sum(math.prod(array.sizes[axis] for axis in _apart(array)) for array in panel.arrays)
+    count = len(owners)
     left_out = f" (first {len(lines)} of {count:,} lines)" if count > len(lines) else ""
     axes.set(title=panel.title + left_out, ylabel=panel.quantity)
     if log:
@@ -71,6 +75,12 @@ def draw(axes: Axes, panel: Panel, time_unit: str, log: bool = False) -> str:
     label_time(axes, times, time_unit)
     finish(axes)
     return ", ".join(_apart(panel.arrays[0])) + legend_note
+
+
+def _owners(panel: Panel) -> list[str]:
+    """For each line, the name of its array."""
+    counts = [math.prod(array.sizes[axis] for axis in _apart(array)) for array in panel.arrays]
+    return [str(array.name) for array, count in zip(panel.arrays, counts, strict=True) for _ in range(count)]
 
 
 def _lines_per_colour(panel: Panel) -> int:

@@ -84,6 +84,23 @@ def test_22_compartments_have_their_own_colours_also_in_close_ups(covid):
     assert_legends_are_clear(figure)
 
 
+@pytest.mark.parametrize(
+    ("sizes", "enlarged"),
+    [((1000, 80, 0), []), ((1000, 80, 10), [["B", "C"]]), ((200_000, 5000, 100), [["B", "C"], ["C"]])],
+)
+def test_few_compartments_get_close_ups_only_if_one_would_lie_flat(sizes, enlarged):
+    model = cm.Model([cm.Compartment(name, initial=size) for name, size in zip("ABC", sizes, strict=True)])
+    whole, *close_ups = model.run(end=2).plot().axes
+    assert [[line.get_label() for line in axes.lines] for axes in close_ups] == enlarged
+    colours = {line.get_label(): to_hex(line.get_color()) for line in whole.lines}
+    assert all(to_hex(line.get_color()) == colours[line.get_label()] for axes in close_ups for line in axes.lines)
+
+
+def test_a_close_up_of_a_sweep_has_a_line_for_each_value():
+    _, close_up = cm.sweep(DECAY, {"k": [0.001, 0.002]}, end=2).plot().axes
+    assert legend_of(close_up) == ["B, 0.001", "B, 0.002"]
+
+
 @pytest.mark.parametrize("layout", [None, "constrained"])
 def test_on_given_axes_a_legend_covers_no_panel(covid, layout):
     figure, given = plt.subplots(2, 2, figsize=(10, 7), layout=layout)
