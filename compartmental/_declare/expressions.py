@@ -27,6 +27,7 @@ from compartmental._declare.operations import FUNCTIONS, SYMBOLS, operate
 Value: TypeAlias = Any  # a number, an array or an Expression
 
 _LONGEST_TEXT = 300
+MOST_SPELT = 6  # a longer list is shown by its size
 
 
 class Stage(enum.IntEnum):
@@ -315,7 +316,7 @@ class Constant(Expression):
     def _spelt(self) -> str:
         if self.value.size == 1:
             return f"{self.value.item():.6g}"
-        if self.value.size <= 6:
+        if self.value.size <= MOST_SPELT:
             return f"[{', '.join(f'{each:.6g}' for each in self.value.flat)}]"
         return f"[{' x '.join(str(size) for size in self.shape if size > 1)} values]"
 

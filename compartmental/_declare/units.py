@@ -6,7 +6,7 @@ import numpy as np
 
 from compartmental._base.arrays import Array
 from compartmental._base.calendar import DAYS_IN, DateLike, as_date, is_date
-from compartmental._declare.expressions import Expression, Moments, Stage, Value, as_expression
+from compartmental._declare.expressions import MOST_SPELT, Expression, Moments, Stage, Value, as_expression
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +33,10 @@ class Dates(Expression):
         return self.dates.shape
 
     def _spelt(self) -> str:
-        return f"[{self.dates.size} dates]" if self.shape else str(np.datetime_as_string(self.dates, "D"))
+        if self.dates.size > MOST_SPELT:
+            return f"[{self.dates.size} dates]"
+        listed = ", ".join(np.datetime_as_string(self.dates.ravel(), "D"))
+        return listed if self.dates.size == 1 else f"[{listed}]"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

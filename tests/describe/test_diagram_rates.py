@@ -137,3 +137,10 @@ def test_rates_that_only_read_alike_do_not_share_a_note():
 def test_values_for_rates_are_refused():
     with pytest.raises(cm.InputError, match="`rates` is True or False"):
         cm.library.sir().diagram(rates={"contact_rate": 0.3})
+
+
+@pytest.mark.parametrize(("count", "shown"), [(1, "2024-05-01"), (2, "[2024-05-01, 2024-05-02]"), (7, "[7 dates]")])
+def test_a_short_list_of_dates_is_written_out(count, shown):
+    rate = cm.piecewise([f"2024-05-0{day + 1}" for day in range(count)], list(range(count + 1)))
+    model = cm.Model([cm.Compartment("A", initial=1)], [cm.Death("death", rate=rate)], origin="2024-03-04")
+    assert f"piecewise({shown}, " in " ".join(texts(model.diagram(rates=True)))
