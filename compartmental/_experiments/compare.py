@@ -10,12 +10,12 @@ import xarray as xr
 
 from compartmental._base.errors import FailedRunsWarning, FitWarning, InputError, SolveError, suggest, warn
 from compartmental._experiments.scenarios import Scenario, Scenarios
-from compartmental._inference.fit import Fit, spread_rows
+from compartmental._inference.fit import Fit, spread_rows, verdict_of
 from compartmental._inference.mode import rivals_among
 from compartmental._run.parameters import counts_of_draws
 from compartmental._run.result import Result
 from compartmental._run.status import Status
-from compartmental._sampling.diagnostics import quantile_errors
+from compartmental._sampling.diagnostics import STANDARD, quantile_errors
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,10 +46,12 @@ class Comparison:
     by_mode: pd.DataFrame | None = None
     _inherited: tuple[str, ...] = ()
     _chains: int = 1
+    _cautions: tuple[str, ...] = ()  # printed, but no warnings
 
     def __repr__(self) -> str:
         doubts = [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([f"Each outcome over that of '{self.baseline}', less 1:", self.summary().to_string(), *doubts])
+        heading = f"Each outcome over that of '{self.baseline}', less 1:"
+        return "\n".join([heading, self.summary().to_string(), *self._cautions, *doubts])
 
     def effects(self, *, relative: bool = True) -> xr.Dataset:
         """For each other scenario and each draw: outcome / baseline - 1, or else outcome - baseline."""
@@ -134,11 +136,15 @@ def compare(
         measured[name], bands[name] = _measured(name, result, outcomes), _bands(result, quantiles)
         del result
     by_draw, by_mode, unconverged, chains = _by_scenario(measured), None, [], 1
+    cautions: tuple[str, ...] = ()
     if isinstance(parameters, Fit):
         by_mode = _by_mode(parameters, _as_table(_effects(by_draw, baseline)), planned, outcomes, baseline)
         unconverged = [] if parameters.converged else parameters.warnings[:1]
         chains = min(parameters.posterior.sizes["chain"], max(1, count // _LEAST_DRAWS_OF_A_CHAIN))
-    comparison = Comparison(by_draw, _by_scenario(bands), shared, baseline, by_mode, tuple(unconverged), chains)
+        if parameters.required_rhat > STANDARD.rhat:
+            cautions = (f"The draws are from a fit. {verdict_of(parameters)}",)
+    trajectories = _by_scenario(bands)
+    comparison = Comparison(by_draw, trajectories, shared, baseline, by_mode, tuple(unconverged), chains, cautions)
     for warning in comparison.warnings:
         warn(warning, FailedRunsWarning if warning in comparison._failures() else FitWarning)
     return comparison

@@ -1,3 +1,6 @@
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -162,3 +165,14 @@ def test_a_bad_comparison_is_refused(scenarios, changes, message):
 def test_a_comparison_prints_as_its_summary(scenarios):
     comparison = cm.compare(scenarios, {"rate": np.linspace(0.01, 0.2, 41)}, outcomes=LEFT, baseline="usual")
     assert str(comparison).splitlines()[1:] == comparison.summary().to_string().splitlines()
+
+
+def test_a_quick_fits_caution_is_printed_but_is_no_warning(scenarios):
+    problem = cm.Problem(priors={"rate": dist.Uniform(0, 0.3)}, log_likelihood=lambda p: -p["rate"])
+    quick = cm.calibrate(problem, quick=True, progress=False)
+    comparison = cm.compare(scenarios, quick, outcomes=LEFT, baseline="usual", draws=20)
+    assert str(comparison).endswith("the ends of its intervals are rough.")
+    assert comparison.warnings == []
+    full = replace(quick, required_rhat=1.01)
+    with warnings.catch_warnings(action="ignore", category=cm.FitWarning):  # it need not meet that standard
+        assert "draws are from" not in str(cm.compare(scenarios, full, outcomes=LEFT, baseline="usual", draws=20))
