@@ -82,7 +82,7 @@ def _draw(axes: Axes, panel: _Panel) -> None:
         rows = rows.assign(x=strata.codes)
     for is_forecast, part in rows.groupby("is_forecast"):
         _draw_simulated(axes, part, bool(is_forecast), as_bars=len(part) <= _FEW or panel.across is not None)
-    axes.plot(rows["x"], rows["observed"], "k.", markersize=4 if len(rows) > 50 else 6, label="observed")
+    _draw_observed(axes, rows)
     if panel.across is None:
         label_time(axes, rows["time"], labels.calendar.unit)
     else:
@@ -92,6 +92,15 @@ def _draw(axes: Axes, panel: _Panel) -> None:
     axes.set_ylabel(labels.quantity(panel.first.simulated.index))
     axes.set_title(panel.title, loc="left")
     finish(axes)
+
+
+def _draw_observed(axes: Axes, rows: pd.DataFrame) -> None:
+    """Those that came after the fit are hollow."""
+    size = 4 if len(rows) > 50 else 6
+    fitted, later = rows[~rows["is_forecast"]], rows[rows["is_forecast"]]
+    axes.plot(fitted["x"], fitted["observed"], "k.", markersize=size, label="observed")
+    if later["observed"].notna().any():
+        axes.plot(later["x"], later["observed"], "ko", fillstyle="none", markersize=0.8 * size, label="observed later")
 
 
 def _draw_simulated(axes: Axes, rows: pd.DataFrame, is_forecast: bool, as_bars: bool) -> None:

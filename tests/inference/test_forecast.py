@@ -187,7 +187,9 @@ def test_a_plot_has_the_data_the_median_and_units_on_the_axes_given(forecast):
     later = pd.DataFrame({"south": [70], "north": [30]}, pd.period_range("2024-01-22", periods=1, freq="W"))
     assert forecast.totals("W").plot(later=later, ax=given) is figure
     lines = {line.get_label(): line.get_ydata() for line in given[0].get_lines()}
-    np.testing.assert_array_equal(lines["observed"], [25, 33, np.nan, 30])
+    np.testing.assert_array_equal(lines["observed"], [25, 33])
+    np.testing.assert_array_equal(lines["observed later"], [np.nan, 30])
+    assert [line.get_label() for line in given[0].lines if line.get_fillstyle() == "none"] == ["observed later"]
     assert lines["median of forecast"] == pytest.approx(conjugate.predictive(COUNTS["north"], days=7).median(), abs=1)
     assert (given[0].get_title("left"), given[0].get_ylabel()) == ("cases, north", "cases per week")
     plt.close(figure)
