@@ -132,8 +132,8 @@ class Scenarios:
     def _check_periods(self) -> None:
         (first, period), *others = ((name, job.period) for name, job in self.jobs.items())
         for name, other in others:
-            times = [each.times if each.dates is None else each.dates for each in (period, other)]
-            if not other.calendar.is_like(period.calendar) or not np.array_equal(*times):
+            own, theirs = (each.times if each.dates is None else each.dates for each in (period, other))
+            if not other.calendar.is_like(period.calendar) or not np.array_equal(own, theirs):
                 raise ModelError(
                     f"scenarios '{first}' and '{name}' must have the same start, end and output times, and the same "
                     "unit of time and origin."
