@@ -52,12 +52,16 @@ def readings(cell: Cell) -> Readings:
     return {}
 
 
+def full_year(digits: str) -> int:
+    year = int(digits)
+    if len(digits) == 2:
+        year += 2000 if year < 69 else 1900  # as strptime does
+    return year
+
+
 def _date(year: str, month: str, day: str) -> datetime.date | None:
-    full_year = int(year)
-    if len(year) == 2:
-        full_year += 2000 if full_year < 69 else 1900  # as strptime does
     try:
-        return datetime.date(full_year, int(month), int(day)) if full_year in YEARS else None
+        return datetime.date(full_year(year), int(month), int(day)) if full_year(year) in YEARS else None
     except ValueError:
         return None
 
@@ -75,11 +79,12 @@ def proven_order(cells: Iterable[Cell]) -> str | None:
 
 
 def parse_dates(
-    cells: Sequence[Cell], locate: Locate, *, stated: str | None, proven: Callable[[], str | None]
+    cells: Sequence[Cell], locate: Locate, *, stated: str | None, proven: Callable[[], str | None], months: int | None
 ) -> list[datetime.date | None]:
     """A column as dates, None where blank.
 
-    If it fits several orders, the `stated` one is used, or else the one `proven` by the table's other columns.
+    If it fits several orders, the `stated` one is used, or else the one `proven` by the table's other columns. Failing
+    that, dates that each stand for a period of so many `months` take the order that gives each its own.
     """
     by_cell = {cell: readings(cell) for cell in dict.fromkeys(cells) if not is_blank(cell)}
     orders = list(DATE_ORDERS)
@@ -95,11 +100,24 @@ def parse_dates(
     order = orders[0] if doubtful == "" else stated
     if order is None and "ymd" not in orders:  # other columns tell only day first from month first
         order = proven()
+    if order is None and months:
+        order = _order_of_periods(orders, list(by_cell.values()), months)
     if order not in orders:
         meanings = " or ".join(f"{by_cell[doubtful][each]:%d %B %Y}" for each in orders)
         problem = f"{locate(doubtful)}: the date {shown(doubtful)} may be {meanings}, and no other date shows which."
         raise AmbiguousFileError(problem, "date_order", " or ".join(orders))
     return [by_cell[cell][order] if cell in by_cell else None for cell in cells]
+
+
+def _order_of_periods(orders: list[str], column: list[Readings], months: int) -> str | None:
+    """One that puts no two dates in one period, unless another does so with other periods."""
+    fitting = {}
+    for order in orders:
+        dates = [each[order] for each in column]
+        periods = tuple((date.year, (date.month - 1) // months) for date in dates)
+        if len(set(periods)) == len(set(dates)):
+            fitting[periods] = order
+    return fitting.popitem()[1] if len(fitting) == 1 else None
 
 
 def _without_unlikely_orders(orders: list[str], column: list[Readings]) -> list[str]:

@@ -10,7 +10,7 @@ from compartmental._base.errors import InputError, suggest, warn
 from compartmental.tables._cells import name_key, narrow
 from compartmental.tables._dialect import Dialect
 from compartmental.tables._header import Layout, MissingColumnError
-from compartmental.tables._months import first_days, kind_of_labels
+from compartmental.tables._months import MONTHS_IN, first_days, kind_of_labels
 from compartmental.tables._read import read_table
 from compartmental.tables._table import Table
 from compartmental.tables._totals import check_totals, split_totals
@@ -77,6 +77,8 @@ def read_series(
     if labels and period not in (None, labels):
         raise InputError(f"{table.source} has {labels}s in column {ends[0]!r}, so its period is not {period!r}.")
     period, are_bare_years = labels or period, labels == "year"
+    if period in MONTHS_IN:
+        table = table._in_periods_of(MONTHS_IN[period])
     spans = {name: _spans(table, name, labels) for name in ends}
     are_days = len(ends) == 1 and spans[ends[0]]["first"].equals(spans[ends[0]]["last"])
     values = table.numbers(column, unit=None if period is None and are_days else "count")

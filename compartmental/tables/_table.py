@@ -24,14 +24,20 @@ class Contents:
     rows: dict[int, list[Cell]]
     delimiter: str | None
     dialect: Dialect
+    months: int | None = None  # in the period that each date stands for
 
     @functools.cached_property
     def decimal(self) -> str | None:
         return self.dialect.decimal or _numbers.proven_mark(self._cells())
 
     def dates(self, cells: Sequence[Cell], locate: Locate) -> pd.DatetimeIndex:
-        stated = self.dialect.date_order
-        days = _dates.parse_dates(cells, locate, stated=stated, proven=lambda: _dates.proven_order(self._cells()))
+        days = _dates.parse_dates(
+            cells,
+            locate,
+            stated=self.dialect.date_order,
+            proven=lambda: _dates.proven_order(self._cells()),
+            months=self.months,
+        )
         return pd.to_datetime(days).as_unit("us")
 
     def _cells(self) -> Iterator[Cell]:
@@ -126,6 +132,9 @@ class Table:
             row = faulty.idxmax()
             cell = self._contents.rows[row][self._position(column)]
             raise InputError(f"{self.locate(row, column)}: {'the empty cell' if cell == '' else shown(cell)} {fault}")
+
+    def _in_periods_of(self, months: int) -> "Table":
+        return replace(self, _contents=replace(self._contents, months=months))
 
     def _week_starts(self, column: str) -> pd.Series | None:
         heading, stated = self.columns[self._position(column)], self._contents.dialect.weeks

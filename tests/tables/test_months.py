@@ -84,7 +84,15 @@ def test_a_financial_year_is_refused(read, lines):
         (("Year,Quarter", "2021,Q1", ",Q2"), {}, "row 3.*has no year"),
         (("Quarter", "1"), {}, "has no year"),
         (("Month", "2021-12", "2021-13"), {}, "row 3.*not a month"),
-        (("Month", "Mar-21"), {"period": "month"}, "not a date"),
+        (("Month", "Mar-21"), {"period": "month"}, "may be a day"),
+        (("Month", "Jan-01", "Jan-02", "Jan-03"), {}, "do not go month by month"),
+        (("date", *pd.date_range("2023", "2023-12-31").strftime("%b-%d")), {"period": "month"}, "month by month"),
+        (("Month", "Mar-31", "Apr-30", "May-31"), {}, "do not go month by month"),
+        (("Month", "Jan-01", "Feb-01", "Mar-01"), {}, "first of its month"),
+        (("Year,Month", "2023,Jan-15", "2023,Feb-15"), {}, "years disagrees"),
+        (("date", "Jan-23", "Feb-23"), {}, 'give period="month"'),
+        (("date", "01/02/2023", "03/04/2023"), {"period": "month"}, "no other date shows which"),
+        (("date", "01/02/2023", "01/03/2023"), {"period": "quarter"}, "no other date shows which"),
         (("date", "2021-03"), {}, "may be a month or a week"),
         (("Quarter", "2021 Q1"), {"period": "month"}, "has quarters"),
         (("Year,Month", "2021,1"), {"period": "quarter"}, "has months"),
@@ -101,3 +109,18 @@ def test_a_doubtful_number_is_met_with_the_argument_that_settles_it(read):
     with pytest.raises(AmbiguousFileError, match=r"`dialect=Dialect\(decimal=...\)`"):
         read("date", "2021-03-01")
     assert read("date", "2021-03-01", dialect=Dialect(decimal=".")).item() == 1001
+
+
+@pytest.mark.parametrize(("heading", "period"), [("Month", None), ("date", "month")])
+@pytest.mark.parametrize(("first", "form"), [("2022-11", "%b-%y"), ("2022-11", "%b %y"), ("1999-11", "%B-%y")])
+def test_months_as_a_spreadsheet_shows_them(read, heading, period, first, form):
+    months = pd.period_range(first, periods=16, freq="M").delete(5)
+    assert read(heading, *months.strftime(form), period=period).index.equals(months)
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
+@pytest.mark.parametrize("period", ["month", "quarter", "year"])
+def test_the_period_settles_the_order_of_day_and_month(read, period, form):
+    periods = pd.period_range("2023-02", periods=3, freq=period[0].upper())
+    days = periods.start_time + pd.Timedelta(days=1)
+    assert read("date", *days.strftime(form), period=period).index.equals(periods)
