@@ -58,6 +58,42 @@ def test_the_dead_as_parents():
     doubted("the dead.*parents", with_dead(density=True, more=[Birth("birth", "S", 0.01)]), "S")
 
 
+def with_infectious_d(entry, *more, population=None, **infection):
+    people = [Compartment("S", initial=990), Compartment("I", initial=10, infectiousness=1)]
+    flows = [cm.Infection("infection", "S", "I", 0.5, **infection), Transition(entry, "I", "D", 0.1), *more]
+    return Model([*people, Compartment("D", infectiousness=0.25, population=population)], flows)
+
+
+@pytest.mark.parametrize("admission", [Birth("in", "S", replacing="discharge"), cm.Importation("in", "S", 100)])
+def test_the_detected_who_are_discharged_are_not_the_dead(admission):
+    with_infectious_d("detection", Death("discharge", rate=0.1), admission).run(end=1)
+
+
+@pytest.mark.parametrize(
+    "flows",
+    [
+        ("leaving", Death("funeral", "D", 0.5)),
+        ("leaving", Death("burial", "D", 0.5), Birth("birth", "S", replacing="burial")),
+        ("death", Death("removal", rate=0.5), Birth("birth", "S", replacing="removal")),
+    ],
+)
+def test_the_dead_who_infect_until_they_are_buried(flows):
+    doubted("the dead.*denominator", with_infectious_d(*flows), "S")
+
+
+def test_an_infectious_compartment_that_infects_nobody():
+    def left(weight):
+        def change(time, state):
+            infected = 0.5 * state[0] * (state[1] + weight * state[2]) / state[:2].sum()
+            return [-infected, infected - 0.1 * state[1], 0.1 * state[1]]
+
+        return pytest.approx(by_scipy(change, [990, 10, 0], [0, 10])[-1, 0], rel=1e-4)
+
+    assert doubted("'D'.*infects nobody", with_infectious_d("detection", population="isolated"), "S") == left(0)
+    named = with_infectious_d("detection", population="isolated", by=["I", "D"], per=cm.population())
+    assert last(named, "S") == left(0.25)
+
+
 def test_a_running_total_in_a_denominator():
     def counting(population):
         people = [Compartment("S", initial=990), Compartment("I", initial=10, infectiousness=1), Compartment("R")]

@@ -9,11 +9,13 @@ import numpy as np
 from compartmental._compile.doubts.evidence import Evidence, Messages, factors_of, is_zero
 from compartmental._compile.expand import Edges
 from compartmental._compile.undated import cycles_in, rates_of
+from compartmental._declare.compartments import Compartment
 from compartmental._declare.expressions import Stage, is_number
 from compartmental._declare.flows import Birth, Importation, Infection, Transition
 from compartmental._declare.totals import People
 
 _DEATH = re.compile(r"(?i:dead|death|deceased|fatal|mortality|buri|(?<![a-z])(die[sd]?|dying)(?![a-z]))|^D(?![A-Za-z])")
+_ONLY_A_LETTER = re.compile(r"^D(?![A-Za-z])")
 
 
 def _not_people(model: Evidence) -> Messages:
@@ -31,7 +33,9 @@ def _not_people(model: Evidence) -> Messages:
         leads_on = any(source == each.name and destination not in (None, source) for _, source, destination in arcs)
         if each.population not in counting or leads_on or not inflows:
             continue
-        if _DEATH.search(each.name) or all(_DEATH.search(flow.name) for flow in inflows):
+        # D may also be the detected or the diagnosed.
+        name = _ONLY_A_LETTER.sub("", each.name) if _is_left_alive(model, each) else each.name
+        if _DEATH.search(name) or all(_DEATH.search(flow.name) for flow in inflows):
             held = "the dead"
         elif all(isinstance(flow, Importation) and flow.rate.stage is Stage.STATE for flow in inflows):
             held = "a running total or a reservoir"
@@ -41,6 +45,39 @@ def _not_people(model: Evidence) -> Messages:
             f"compartment '{each.name}' seems to hold {held}, but counts {counting[each.population]}. Give it a "
             "`population` of its own or, to keep it in a denominator, give the infection per=population()."
         )
+
+
+def _is_left_alive(model: Evidence, compartment: Compartment) -> bool:
+    """By a way out such as a discharge, which is not named for death.
+
+    Either a Birth brings those people back, or they are infectious and other compartments have that way out too.
+    """
+    exits = {(edges.flow.name, model.ends(edges)[0]) for edges in model.edges if model.ends(edges)[1] is None}
+    own = {name for name, source in exits if source == compartment.name and not _DEATH.search(name)}
+    shared = {name for name, source in exits if source != compartment.name}
+    replaced = {name for edges in model.edges if isinstance(edges.flow, Birth) for name in edges.flow.replacing}
+    return bool(own & replaced or (own & shared and _is_infectious(compartment)))
+
+
+def _is_infectious(compartment: Compartment) -> bool:
+    return any(not is_number(level, 0) for level in compartment.infectiousness)
+
+
+def _infecting_nobody(model: Evidence) -> Messages:
+    if not model.infections and any(edges.flow.rate.stage is Stage.STATE for edges in model.edges):
+        return  # infection may be written by hand
+    declaration, infectors = model.declaration, set()
+    for edges in model.edges:
+        if isinstance(edges.flow, Infection):
+            at_risk = declaration.population_of(People((model.layout.name_of(edges.source[0]),)))
+            infectors.update(declaration.named((at_risk if edges.flow.by is None else edges.flow.by).names))
+    for each in declaration.compartments:
+        if _is_infectious(each) and each not in infectors:
+            yield (
+                f"compartment '{each.name}' has an infectiousness, but infects nobody: an Infection's infectors are "
+                "those in its `by`, or else its source's population. Name it in the `by` of one, with a `per`, or "
+                "leave out its infectiousness."
+            )
 
 
 def _deaths_replaced_twice(model: Evidence) -> Messages:
@@ -79,7 +116,7 @@ def _infectors_counted_twice(model: Evidence) -> Messages:
     for edges in model.infections:
         for factor in factors_of(edges.flow.rate):
             counted = model.declaration.named(factor.names) if isinstance(factor, People) else ()
-            if counted and all(any(not is_number(level, 0) for level in each.infectiousness) for each in counted):
+            if counted and all(map(_is_infectious, counted)):
                 yield (
                     f"flow '{edges.flow.name}': an Infection multiplies its rate by the infectious already, and this "
                     f"rate has the factor {factor} too. Leave that out or, to write the whole force of infection "
@@ -119,6 +156,7 @@ def _forced_from_equilibrium(model: Evidence) -> Messages:
 
 CHECKS = (
     _not_people,
+    _infecting_nobody,
     _deaths_replaced_twice,
     _two_stays,
     _infectors_counted_twice,
