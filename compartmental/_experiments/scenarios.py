@@ -14,7 +14,15 @@ from compartmental._model import Model, compiler_of
 from compartmental._run.automatic import run_once
 from compartmental._run.batch import check_room, run_batch
 from compartmental._run.job import AnySolver, Job, Names, check_options, plan
-from compartmental._run.parameters import Fitted, by_name, check_fit_is_used, counts_of_draws, read_draws
+from compartmental._run.parameters import (
+    Fitted,
+    by_name,
+    check_fit_is_used,
+    counts_of_draws,
+    read_draws,
+    scenario_values,
+    split_scenario,
+)
 from compartmental._run.result import Result, side_by_side
 from compartmental._run.simulator import Simulator, job_of
 from compartmental._run.status import warn_of_failures
@@ -123,7 +131,7 @@ class Scenarios:
         """It is for the caller to tell of failed draws."""
         job = self.jobs[name]
         declared = job.compiler.parameters
-        values = {key: value for key, value in shared.items() if key in declared} | dict(self.own[name])
+        values = scenario_values(declared, shared, self.own[name])
         with _blaming(name):
             if count is None:
                 return run_once(job, values)
@@ -148,10 +156,10 @@ class Scenarios:
 
 
 def _read(scenario: Any, parameters: Any, options: Mapping[str, Any]) -> tuple[Job, Mapping[str, Any]]:
-    match scenario if isinstance(scenario, tuple) else (scenario, {}):
-        case (Model() as model, Mapping() as own):
+    match split_scenario(scenario):
+        case (Model() as model, own):
             return plan(compiler_of(model), parameters, **options), own
-        case (Simulator() as simulator, Mapping() as own):
+        case (Simulator() as simulator, own):
             if options:
                 raise ModelError(f"it is compiled already, so `{next(iter(options))}` cannot be set. Pass the Model.")
             return job_of(simulator).for_parameters(parameters), own

@@ -264,7 +264,8 @@ class Fit(Fitted):
 
         A period is included if its last day is `end` or earlier. `settings` gives later values for a target's
         settings, which those that went by observation need: `{"survey": {"trials": 500}}`. Another `model`, such as
-        the fitted one with an intervention, runs in its place from the fit's start.
+        the fitted one with an intervention, runs in its place from the fit's start. As in `compare`, it may be
+        `(model, {parameter: value})`, for values of its own.
         """
         if not self.converged:
             warn(self.warnings[0], FitWarning)

@@ -24,6 +24,7 @@ from compartmental._observation.observed import Observed, as_series, periods_in,
 from compartmental._observation.targets import Target
 from compartmental._run.continuing import check_alike, check_rules
 from compartmental._run.job import Job
+from compartmental._run.parameters import read_draws, scenario_values, split_scenario
 from compartmental.tables import write_csv
 
 if TYPE_CHECKING:
@@ -200,19 +201,24 @@ def forecast(
     end: TimeLike,
     seed: int,
     settings: Mapping[str, Mapping],
-    scenario: Model | None,
+    scenario: Model | tuple[Model, Mapping[str, Any]] | None,
 ) -> Forecast:
     fitted = require_targets(posterior_of(problem).predictor(), "A forecast")
     chosen(settings, fitted.bindings)
     targets = _later_targets(fitted, {name: values[0] for name, values in draws.items()}, end, settings)
     job = longer_job(fitted.job, targets)
+    later_draws = dict(draws)
     if scenario is not None:
         if isinstance(fitted, FilteredModel):
             raise InputError("A particle fit forecasts from its filter's own states, so it takes no other `model`.")
-        job = _of_scenario(job, scenario, targets, problem.parameters)
+        changed, own = split_scenario(scenario)
+        job = _of_scenario(job, changed, targets, problem.parameters)
+        declared, count = job.compiler.parameters, len(next(iter(draws.values())))
+        values = read_draws(declared, scenario_values(declared, draws, own), count).values
+        later_draws |= {name: values[name] for name in own}
     job.warn_of_doubts()
     model = fitted.with_targets(job, targets)
-    past, later = predict(fitted, draws, seed), predict(model, draws, seed + 1)
+    past, later = predict(fitted, draws, seed), predict(model, later_draws, seed + 1)
     if later.rejected:
         warn(
             f"{later.rejected} draws failed to solve and are left out, which may narrow the forecast.",

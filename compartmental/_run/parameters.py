@@ -88,6 +88,23 @@ def read_draws(declared: Declared, given: Any, count: int | None = None) -> Draw
     return Draws({name: np.broadcast_to(value.copy(), shapes[name]) for name, value in values.items()}, found_count)
 
 
+def split_scenario(scenario: Any) -> tuple[Any, Mapping[str, Any]]:
+    """What is to be run, and the values of its own in `(model, {parameter: value})`."""
+    match scenario:
+        case tuple((model, Mapping() as own)):
+            return model, own
+        case tuple():
+            raise ModelError(
+                "with values of its own, it must be a model or simulator and a dict: (model, {parameter: value})."
+            )
+    return scenario, {}
+
+
+def scenario_values(declared: Declared, shared: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """A scenario takes the shared values that it has a use for, and its own in their place."""
+    return {name: value for name, value in shared.items() if name in declared} | dict(own)
+
+
 def check_fit_is_used(fit: Fitted, used: Collection[str], nobody: str) -> None:
     """A model would otherwise fall back on its default for a parameter that it spells differently."""
     if unused := [name for name in (fit.run_options or {}).get("fitted", ()) if name not in used]:

@@ -242,6 +242,17 @@ def test_another_model_gives_the_reports_under_a_policy(forecast):
         conjugate.fit().forecast(end="2024-01-31", model=cm.library.sir())
 
 
+def test_another_model_may_come_with_values_of_its_own():
+    cut = cm.Intervention("cut", reduction=cm.Parameter("cut"), flows="arrival", start="2024-01-16")
+    fit, model = conjugate.fit(), conjugate.MODEL.intervene(cut)
+    last = fit.forecast(end="2024-01-17", draws=8, model=(model, {"cut": 0.8, "north": 5})).expected["cases"]
+    np.testing.assert_allclose(last.xs("north", level="town").iloc[-1], 0.2 * 5)
+    np.testing.assert_allclose(last.xs("south", level="town").iloc[-1], 0.2 * fit.draws(8)["south"])
+    for own, fault in [({"cutt": 0.8}, "Did you mean 'cut'"), ({"cut": [0.1, 0.2]}, "same number"), (0.8, "a dict")]:
+        with pytest.raises(cm.ModelError, match=fault):
+            fit.forecast(end="2024-01-17", draws=8, model=(model, own))
+
+
 def test_another_model_that_spells_a_fitted_parameter_differently_warns():
     rates = cm.per_stratum(town={"north": cm.Parameter("North", default=1), "south": cm.Parameter("south")})
     towns = cm.Model([cm.Compartment("here")], origin="2024-01-01").stratify(
