@@ -10,9 +10,10 @@ from scipy import sparse
 from scipy.sparse import linalg
 
 from compartmental._base.arrays import Array
-from compartmental._base.errors import ModelError, SolveError
+from compartmental._base.errors import ModelError, ModelWarning, SolveError, warn
 from compartmental._base.limits import MOST_VALUES, check_size
 from compartmental._compile.builder import Scaled, terms
+from compartmental._compile.expand import Edges
 from compartmental._compile.force import Forces
 from compartmental._compile.inputs import Feed
 from compartmental._compile.layout import NONE
@@ -20,7 +21,7 @@ from compartmental._compile.lower import flow_program
 from compartmental._compile.rates import Rates
 from compartmental._compile.system import System
 from compartmental._declare.expressions import Stage
-from compartmental._declare.flows import End, Importation, Infection
+from compartmental._declare.flows import Birth, End, Importation, Infection
 from compartmental._declare.totals import People
 from compartmental._engines.vectorised import Vectorised
 from compartmental._reproduction.infected import Course, mask_of, reachable
@@ -84,6 +85,8 @@ class NextGeneration:
         varies = self._arcs([any(f.value.stage is Stage.STATE for f in each.factors) for each in edges])
         self._others = np.flatnonzero(enters & ~self._leaves & ~infects & varies)
         self._sheds = self._arcs([isinstance(each.flow, Importation) for each in edges])[self._others]
+        self._are_plain_births = self._arcs([self._is_plain_birth(each) for each in edges])[self._others]
+        self._has_warned = False
         if len(self._others) and infected is None:
             raise ModelError(
                 f"flow '{self._name(self._others[0])}' adds to the infected at a rate that depends on the state, so it "
@@ -215,7 +218,12 @@ class NextGeneration:
             return [sparse.csc_array((size, size))] * 2
         slopes = np.asarray(self._slopes(state, feed))[:, :size] * self.infected
         without = np.concatenate([state[:size] * ~self.infected, state[size:]])
-        caused = self._other_flows(state, feed) - self._other_flows(without, feed)
+        anyway = np.asarray(self._other_flows(without, feed))
+        # An infected admission to the bed that a carrier left was not infected by that carrier.
+        imports = (anyway > 0) & (self._source[self._others] == NONE)
+        adds_no_cases = imports & self._are_plain_births
+        slopes[adds_no_cases] = 0
+        caused = np.where(adds_no_cases, 0, self._other_flows(state, feed) - anyway)
         linear = np.isclose(slopes @ state[:size], caused, rtol=1e-6, atol=1e-9) & (slopes >= 0).all(axis=1)
         if len(curved := self._others[~linear]):
             raise ModelError(
@@ -223,11 +231,32 @@ class NextGeneration:
                 "value for each of them. Declare it as an Infection, whose rate leaves out the infectors: "
                 "beta * W / (K + W) becomes rate=beta / (K + W), by='W', density=True."
             )
+        self._warn_of_imports(self._others[imports & slopes.any(axis=1)])
         arrivals = (self._destination[self._others], np.arange(len(self._others)))
         return [
             sparse.csc_array((1.0 * chosen, arrivals), shape=(size, len(chosen))) @ sparse.csc_array(slopes)
             for chosen in (self._sheds, ~self._sheds)
         ]
+
+    def _is_plain_birth(self, edges: Edges) -> bool:
+        """Whether it takes no notice of whether a parent, or somebody who is replaced, is infected."""
+        if not isinstance(edges.flow, Birth):
+            return False
+        kinds, rate = self._layout.kinds, edges.flow.rate
+        if rate.dims and np.isin(kinds[self.infected], kinds[~self.infected]).any():
+            return False  # its strata may be what sets the infected apart
+        later = [factor.value for factor in edges.factors[1:] if factor.adjustable or factor.share_of]
+        return all(value.stage is not Stage.STATE for value in (rate, *later))
+
+    def _warn_of_imports(self, arcs: np.ndarray) -> None:
+        if len(arcs) and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"flow '{self._name(arcs[0])}' adds to the infected even when there are none, and adds more for each "
+                "of them, which is taken as their doing. Declare what they cause as a flow of its own, and imports "
+                "as an Importation or a Birth whose `rate` does not depend on the state.",
+                ModelWarning,
+            )
 
     def _radius(self, offspring: Callable[[np.ndarray], np.ndarray], rows: int) -> float:
         if rows <= 2 or (rows <= _MOST_DENSE_ROWS and rows * self._work <= _MOST_DENSE_WORK):

@@ -132,6 +132,31 @@ def test_shedding_into_water_matches_the_closed_form_of_tien_and_earn():
     assert cm.r0(model, infected=["I", "W"]) == pytest.approx((0.1 + 1e-5 * 1000 * 3 / 0.05) / 0.25)
 
 
+def ward(*arrivals):
+    return sir().add(cm.Death("discharge", ["S", "R"], 0.1), cm.Death("carrier_discharge", "I", 0.05), *arrivals)
+
+
+DISCHARGES = ["discharge", "carrier_discharge"]
+
+
+@pytest.mark.filterwarnings("error::compartmental.ModelWarning")
+@pytest.mark.parametrize(
+    ("rate", "replacing", "born"), [(0.2, DISCHARGES, 0), (0.02, None, 0), (0.2, "carrier_discharge", 0.2 * 0.05)]
+)
+def test_infected_arrivals_are_transmission_only_if_they_need_the_infected(rate, replacing, born):
+    model, period = ward(cm.Birth("arrival", "I", rate, replacing=replacing)), {"end": 4, "every": 2}
+    assert cm.r0(model, infected="I") == pytest.approx((0.6 + born) / 0.25)
+    run = model.run(**period)
+    share = run["S"] / (run["S"] + run["I"] + run["R"])
+    np.testing.assert_allclose(cm.rt(model, infected="I", **period), (0.6 * share + born) / 0.25, rtol=1e-5)
+
+
+def test_a_flow_that_may_both_import_and_transmit_warns():
+    model = ward(cm.Importation("admission", "I", 0.2 * cm.flow(DISCHARGES).rate()))
+    with pytest.warns(cm.ModelWarning, match="'admission' adds to the infected even when there are none"):
+        cm.r0(model, infected="I")
+
+
 def test_infection_written_by_hand_has_an_r0_but_no_rt():
     force = 0.6 * cm.compartment("I") / cm.population()
     model = cm.Model(
