@@ -21,7 +21,7 @@ DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 _EXAMPLE = re.compile(
-    r"(?P<skipped><!-- not run -->\n+)?^```python\n(?P<code>.*?)^```\n"
+    r"(?P<skipped><!-- not run[^>]* -->\n+)?^```python\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<printed>.*?)^```\n)?"
     r"(?:\n!\[[^\]]*\]\((?P<picture>[^)]+)\))?",
     re.DOTALL | re.MULTILINE,

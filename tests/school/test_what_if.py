@@ -13,6 +13,7 @@ from covid_school._finished import timeline_for
 from covid_school._job import load_job
 from covid_school._model import build_model
 from covid_school._settings_file import read_settings
+from docs.examples import DOCS
 from tests.school.test_command_line import own_file_options
 from tests.test_stored import RUN as STORED_RUN
 from tests.test_stored import STORED
@@ -143,6 +144,15 @@ def test_a_runs_models_go_with_the_frameworks_own_tools(run):
     assert comparison.summary().iloc[0].to_dict() == pytest.approx(run.record["effects"]["deaths"], abs=1e-6)
     with pytest.raises(cm.InputError, match="schools_open"):
         run.model("school_open")
+
+
+def test_the_manuals_masks_lower_a_runs_deaths(small_run, tmp_path, monkeypatch):
+    page = (DOCS / "command-line.md").read_text(encoding="utf-8")
+    example = page.rpartition("```python\n")[2].partition("```")[0]
+    shutil.copytree(small_run, tmp_path / "results" / "demo")
+    monkeypatch.chdir(tmp_path)
+    exec(example, names := {"covid_school": covid_school})
+    assert -1 < names["comparison"].summary().loc[("masks", "deaths"), "q97.5"] < 0
 
 
 def test_a_countrys_model_has_its_people(shared):
