@@ -25,7 +25,7 @@ def row(manual: pd.DataFrame, record: dict[str, Any]) -> list[str]:
     gaps = (difference / error).abs().to_numpy()
     return [
         record["name"],
-        f"{manual['converged'].all() + record['converged']} of 2",
+        f"{int(manual['converged'].all()) + record['converged']} of 2",
         " and ".join(f"{each.loc['deaths', 'q50']:+.1%}" for each in (manual, effects)),
         f"{gaps.max():.1f}",
         f"{np.sqrt(np.mean(gaps**2)):.1f}",
