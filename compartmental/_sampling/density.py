@@ -10,6 +10,7 @@ State = dict[str, np.ndarray]
 STIFFER = 100.0  # the most that a limit's slope steepens at once
 STIFFEST = 1e18  # the way beyond the limit is then lost in rounding
 _PRIOR_DRAWS = 128
+_GRADIENTS_SHARE = 0.75  # of the cost of an evaluation
 
 
 class Points(NamedTuple):
@@ -74,6 +75,7 @@ class Density:
     def __init__(self, target: Target, width: int) -> None:
         self._target, self.width, self.squashed = target, width, target.squashed
         self.evaluations = self.failures = 0
+        self.saved = 0  # the part of the evaluations' cost that was spared by leaving out gradients
         self.stiffness = 1.0  # of the slopes that stand for limits
         self.prior_draws = target.prior_draws
         self._typical = target.prior_draws(_PRIOR_DRAWS, np.random.default_rng(0))
@@ -123,6 +125,7 @@ class Density:
             lambda vectors: self._target.without_gradient(vectors, self._anchors), positions * self.scale
         )
         self.failures += int(failed.sum())
+        self.saved += round(_GRADIENTS_SHARE * len(positions))
         return Points(positions, log_density, np.full(positions.shape, np.nan), np.isfinite(log_density), values)
 
     def lost_to_limits(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

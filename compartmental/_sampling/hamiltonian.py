@@ -36,7 +36,7 @@ class Hamiltonian(Searching):
     """Searches from the priors for modes, then Hamiltonian chains that jump between them in proportion to their mass.
 
     It makes up to four times `searches` if few of them agree. It stops when the chains have converged and
-    reached `ess`, or when they have used `budget` evaluations.
+    reached `ess`, or when they have used `budget` gradients. An evaluation without one counts as a quarter.
     """
 
     chains: int = 16
@@ -55,12 +55,12 @@ class Hamiltonian(Searching):
             state = warm_up.first_regions(density, state, distinct_maxima(density, state), rng)
             state |= {"iteration": np.array(0), "spent": np.array(0), "next_refit": np.array(0)}
             return _entering(Phase.ADAPTING, _FIRST_ADAPTATION, state)
-        before = density.evaluations
+        before = density.evaluations - density.saved
         if state["phase"] == Phase.SAMPLING:
             state = self._sample(density, state, rng, standard)
         else:
             state = self._warm_up(density, state, rng)
-        return state | {"spent": state["spent"] + density.evaluations - before}
+        return state | {"spent": state["spent"] + density.evaluations - density.saved - before}
 
     def _warm_up(self, density: Density, state: State, rng: np.random.Generator) -> State:
         state = advance(density, state, _ITERATIONS_PER_STEP, rng, None)

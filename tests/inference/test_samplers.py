@@ -268,3 +268,11 @@ def test_the_error_of_a_far_quantile_is_seldom_far_too_small():
 def test_a_quantile_within_a_tie_has_no_error_at_either_end(sign):
     draws = sign * np.random.default_rng(0).normal(-1, 1, (8, 125, 1)).clip(min=0)  # 84% of them are 0
     assert quantile_errors(draws, [0.25, 0.5, 0.75]).max() == 0
+
+
+def test_an_evaluation_without_its_gradient_gives_the_same_density_for_a_quarter_of_the_budget(curved):
+    density = Density(posterior_of(curved).for_samplers, 8)
+    positions = density.draw_positions(8, np.random.default_rng(0))
+    cheap = density.without_gradient(positions)
+    assert density.evaluations - density.saved == 2
+    np.testing.assert_allclose(cheap.log_density, density.evaluate(positions).exact_log_density, rtol=1e-12)
