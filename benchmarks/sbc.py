@@ -20,6 +20,7 @@ from numpyro import distributions as dist
 from scipy import stats
 
 import compartmental as cm
+from compartmental._observation.densities import negative_binomial
 
 RANKS, BINS = 40, 10
 LEVEL = 0.01  # over all parameters together
@@ -64,8 +65,8 @@ def seir() -> Study:
         return simulator.solve({name: values[name] for name in simulator.parameters}).outputs["cases"][1:]
 
     def log_likelihood(values: dict) -> jax.Array:
-        size = values["dispersion"]
-        return jax.scipy.stats.nbinom.logpmf(current(cases), size, size / (size + expected(values))).sum()
+        # JAX's own formula loses every digit at a huge dispersion, and so has a false peak there.
+        return negative_binomial(current(cases), expected(values), values["dispersion"]).sum()
 
     def simulate(truth: dict, rng: np.random.Generator) -> None:
         size = truth["dispersion"]
