@@ -94,8 +94,10 @@ class Surface:
 
     def _is_at_limit(self, position: np.ndarray) -> bool:
         """Whether it is so little beyond that a step inside costs nothing. Large counts need a steeper slope."""
+        if self.density.stiffness < _STEEP:
+            return False
         losses, _ = self.density.lost_to_limits(position[None])
-        return self.density.stiffness >= _STEEP and losses[0] < _AT_A_LIMIT
+        return losses[0] < _AT_A_LIMIT
 
     def measure(self, function: Callable[[Values], Array]) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """From one of the parameters, a function that gives its value and gradient at each position."""
