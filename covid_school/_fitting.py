@@ -11,7 +11,7 @@ import compartmental as cm
 from covid_school._job import Job
 from covid_school._model import build_model
 from covid_school._problem import build_problem
-from covid_school._step import can_halve, enough_steps, is_near_limit
+from covid_school._step import can_halve, enough_steps, may_cut_posterior
 from covid_school._terminal import say
 
 
@@ -59,7 +59,7 @@ def fit_place(job: Job, checkpoints: Path | None, progress: bool) -> Fitted:
             needed = 2 * steps
         else:
             outputs = [each.output for each in (*problem.targets, *problem.limits)]
-            least = 2 * steps if is_near_limit(model, fit, job.settings.end, steps) else steps
+            least = 2 * steps if may_cut_posterior(model, fit, job.settings.end, steps) else steps
             needed = enough_steps(model, fit, outputs, job.settings.end, least)
             if needed == steps:
                 return Fitted(job, problem, fit, steps)

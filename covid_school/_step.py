@@ -33,7 +33,7 @@ def enough_steps(model: cm.Model, fit: cm.Fit, outputs: Sequence[str], end: str,
     return steps
 
 
-def is_near_limit(model: cm.Model, fit: cm.Fit, end: str, steps: int) -> bool:
+def may_cut_posterior(model: cm.Model, fit: cm.Fit, end: str, steps: int) -> bool:
     """Whether an epidemic a little faster than some draw's would be too fast for the step.
 
     Calibration rejects what is too fast, so the step may then have cut off a part of the posterior.

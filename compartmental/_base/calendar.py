@@ -75,6 +75,13 @@ class Calendar:
     def months_from_origin(self, count: int) -> np.ndarray:
         return months_after(self.origin, np.array(count), day_of_month_of([self.origin]))
 
+    def as_counted(self, time: float) -> float:
+        """The number that stands for a time which is whole calendar months from the origin. Any other is itself."""
+        months = round(time / self.month)
+        if self.has_unequal_months and self.dates_of(np.array(time)) == self.months_from_origin(months):
+            return months * DAYS_IN["month"] / self.days_per_unit
+        return float(time)
+
     def time_of(self, moment: Any) -> float:
         """Model time for a number or a date."""
         if not is_date(moment):
@@ -137,10 +144,8 @@ class EqualMonths(Calendar):
     def through(cls, calendar: Calendar, time: float, day_of_month: int) -> "EqualMonths":
         """With a month that begins at this time of the other. It keeps its number, unless it is whole months from 0."""
         first: Any = calendar.dates_of(np.array(time))
-        months = round(time / calendar.month)
-        if first == calendar.months_from_origin(months):
-            time = months * DAYS_IN["month"] / calendar.days_per_unit
-        return cls(calendar.unit, calendar.origin, first=first, first_time=float(time), day_of_month=day_of_month)
+        first_time = calendar.as_counted(time)
+        return cls(calendar.unit, calendar.origin, first=first, first_time=first_time, day_of_month=day_of_month)
 
     @property
     def has_unequal_months(self) -> bool:

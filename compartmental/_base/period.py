@@ -59,7 +59,7 @@ class Period:
             period = replace(period, end=float(period.times[-1]))
         elif abs(period.end - last) <= _ROUNDING * every:
             return replace(period, end=last)
-        elif not is_date(end) and (count := (last - _as_counted(calendar, first)) / every) > 0 and is_whole(count):
+        elif not is_date(end) and (count := (last - calendar.as_counted(first)) / every) > 0 and is_whole(count):
             # A run that carries on from monthly outputs starts a little off its number. All its intervals share that.
             return cls(calendar, first, last, (last - first) / round(count), round(count))
         if period._positions([end]) != [intervals]:
@@ -218,13 +218,6 @@ def calendar_in_equal_months(calendar: Calendar, start: TimeLike, every: float) 
 def check_every(calendar: Calendar, every: float) -> None:
     if is_date(every) or not calendar.time_of(every) > 0:
         raise ModelError(f"`every` is the time between outputs, a positive number of {calendar.unit}s, not {every!r}.")
-
-
-def _as_counted(calendar: Calendar, time: float) -> float:
-    """The number that stands for a time which is whole calendar months from the origin. Any other is itself."""
-    months = round(time / calendar.month)
-    is_whole_months = calendar.has_unequal_months and time == calendar.times_of(calendar.months_from_origin(months))
-    return months * calendar.month if is_whole_months else time
 
 
 def _nearest(outputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

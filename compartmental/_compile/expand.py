@@ -29,6 +29,7 @@ class Factor:
     elements: np.ndarray | None = None  # for an array, each edge's element of it
     share_of: str | None = None  # the stratification over which it shares out arrivals
     adjustable: bool = False  # whether an Overwrite discards it
+    overwrite_of: str | None = None  # the stratification whose Overwrite it is
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,7 +246,8 @@ def _adjust(layout: Layout, placed: PlacedFlow, edges: Edges) -> Edges:
         if (named & ~overwritten).any():
             edges = edges.times(Factor(factor, f"adjusted by {each.name}", named & ~overwritten, adjustable=True))
         if overwritten.any():
-            edges = edges.times(Factor(factor, f"overwritten by {each.name}", overwritten, adjustable=True))
+            origin = f"overwritten by {each.name}"
+            edges = edges.times(Factor(factor, origin, overwritten, adjustable=True, overwrite_of=each.name))
     return edges
 
 

@@ -618,13 +618,13 @@ def _compared(first: Expression, second: Value, *, equal: bool) -> Any:
     """The expression for `==` or `!=`."""
     if first is time and is_date(second):
         raise ModelError(f"time is a number, so compare it with date({second!r}). For a single day, use a pulse.")
-    if not isinstance(second, numbers.Real | Expression):
+    if not isinstance(second, numbers.Real | Expression | list | tuple | np.ndarray):
         return NotImplemented
     try:
         result = (first <= second) & (first >= second) if equal else (first < second) | (first > second)
-    except ModelError:  # their shapes do not go together
+    except ModelError:  # it holds no numbers, or their shapes do not go together
         return NotImplemented
-    if isinstance(second, Expression):
+    if not isinstance(second, numbers.Real):
         # Lists and tuples ask `==` for a truth value to find an item, and they mean that very one.
         result.__dict__["_truth"] = (first is second) == equal
     return result

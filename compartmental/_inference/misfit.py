@@ -26,7 +26,7 @@ def doubts_about_model(
         return list(filter(None, found))
     check = predict(model, draws, seed=0)
     for name, binding in model.bindings.items():
-        found.append(binding.doubt_about_unit(model.job.period))
+        found.append(binding.doubt_about_times(model.job.period))
         found += [_spacing(binding, model), _coverage(name, check) or _outlier(binding, check, draws)]
     return list(filter(None, found))
 

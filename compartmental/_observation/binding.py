@@ -22,6 +22,10 @@ Axes = Mapping[str, tuple[Any, ...]]
 
 _UNLIKE_MONTHS = 0.11  # the share by which calendar months differ
 _LIKELY_YEARS = (1700, 2200)
+_NUMBERED_AS_ROWS = (
+    "are numbered 0, 1, 2 and so on, as rows are, but the model has dates. "
+    "Index them by date; or, if these are times, use rename_axis('time')."
+)
 
 
 class Binding:
@@ -79,7 +83,15 @@ class Binding:
         found = compiled_roughly(jax.vmap(both))(expected, simulated.astype(float), dict(draws))
         return jax.tree.map(np.asarray, found) if found[0].shape == expected.shape else None
 
-    def doubt_about_unit(self, period: Period) -> str | None:
+    def doubt_about_times(self, period: Period) -> str | None:
+        """Row numbers are refused only in a Series without gaps. Earlier releases fitted the others."""
+        index = self.target._given.index
+        moments = index.levels[0] if isinstance(index, pd.MultiIndex) else index
+        if _are_row_numbers(moments) and period.dates is not None:
+            return f"The observations of '{self.target.name}' {_NUMBERED_AS_ROWS}"
+        return self._doubt_about_unit(period)
+
+    def _doubt_about_unit(self, period: Period) -> str | None:
         """Times such as 2010 and 2011 are nearly always years, and a model in days would fit them all the same."""
         unit, moments = period.calendar.unit, moments_of([self.target])
         if unit in ("year", self.target.observed.index.names[0]) or any(map(is_date, moments)):
@@ -148,14 +160,14 @@ def _check_known(output: str, outputs: Mapping[str, Axes], owner: str) -> None:
 
 def time_positions(output: str, moments: Any, outputs: Mapping[str, Axes], period: Period, owner: str) -> np.ndarray:
     _check_known(output, outputs, owner)
-    are_row_numbers = isinstance(moments, pd.RangeIndex) and (moments.start, moments.step, moments.name) == (0, 1, None)
-    if are_row_numbers and period.dates is not None:
-        raise ModelError(
-            f"{owner}: the observations are numbered 0, 1, 2 and so on, as rows are, but the model has dates. "
-            "Index them by date; or, if these are times, use rename_axis('time')."
-        )
+    if _are_row_numbers(moments) and period.dates is not None:
+        raise ModelError(f"{owner}: the observations {_NUMBERED_AS_ROWS}")
     with blaming(owner):
         return period.index_of(moments)
+
+
+def _are_row_numbers(moments: Any) -> bool:
+    return isinstance(moments, pd.RangeIndex) and (moments.start, moments.step, moments.name) == (0, 1, None)
 
 
 def _stratum_positions(index: pd.Index, axes: Axes, owner: str) -> list[np.ndarray]:

@@ -56,7 +56,7 @@ class Table:
             self.series.append((target.output, seen))
             self._cells.append((rows, columns))
         counts = [each for each in bindings if adds_up(each.target.output)]
-        self.doubts = [doubt for each in bindings if (doubt := each.doubt_about_unit(period))]
+        self.doubts = [doubt for each in bindings if (doubt := each.doubt_about_times(period))]
         self.doubts += [doubt for each in counts if (doubt := each.doubt_about_totals(period, is_filtered=True))]
         self.length = 1 + max(rows.max() for rows, _ in self._cells)
         self._splits = np.cumsum([len(seen) for _, seen in self.series])[:-1]

@@ -211,15 +211,11 @@ def plan(
     dated = None
     if after is not None:
         earlier = ending_of(after).period
-        start = earlier.end
-        dated = replace(calendar, origin=earlier.calendar.origin) if calendar.origin is None else calendar
-        if isinstance(earlier.calendar, EqualMonths) and earlier.calendar.is_like(dated):
-            if is_monthly:
-                dated = earlier.calendar
-            else:
-                start, end = (_as_date(compiler, each, earlier.calendar) for each in (start, end))
-                if times is not None:
-                    times = [_as_date(compiler, each, earlier.calendar) for each in listed_times(times)]
+        start, dated = earlier.end, _calendar_after(earlier.calendar, calendar)
+    if isinstance(dated, EqualMonths) and not is_monthly:
+        start, end = _as_date(compiler, start, dated), _as_date(compiler, end, dated)
+        times = None if times is None else [_as_date(compiler, each, dated) for each in listed_times(times)]
+        dated = Calendar(dated.unit, dated.origin)
     period = compiler.period(start, end, every, dated) if times is None else compiler.period_at(start, times, dated)
     if is_monthly:
         period = period.in_equal_months()
@@ -245,6 +241,12 @@ def counts_months(solver: object, calendar: Calendar) -> bool:
     days = solver.step * calendar.days_per_unit
     goes_by_days = is_whole(days) or is_whole(1 / days)
     return whole_months(days) > 0 or (calendar.unit in ("month", "year") and not goes_by_days)
+
+
+def _calendar_after(earlier: Calendar, own: Calendar) -> Calendar:
+    """A run that carries on keeps the earlier one's way of counting, unless its model has another."""
+    dated = replace(own, origin=earlier.origin) if own.origin is None else own
+    return earlier if earlier.is_like(dated) else dated
 
 
 def _as_date(compiler: Compiler, moment: Any, calendar: EqualMonths) -> Any:

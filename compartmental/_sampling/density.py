@@ -75,12 +75,17 @@ class Density:
     def __init__(self, target: Target, width: int) -> None:
         self._target, self.width, self.squashed = target, width, target.squashed
         self.evaluations = self.failures = 0
-        self.saved = 0  # the part of the evaluations' cost that was spared by leaving out gradients
+        self._spared = 0  # by leaving out gradients
         self.stiffness = 1.0  # of the slopes that stand for limits
         self.prior_draws = target.prior_draws
         self._typical = target.prior_draws(_PRIOR_DRAWS, np.random.default_rng(0))
         self.value_scale = _spread(self._typical)
         self._use(target.first_anchors)
+
+    @property
+    def cost(self) -> int:
+        """Of the evaluations so far, counted in gradients."""
+        return self.evaluations - self._spared
 
     @property
     def needs_anchors(self) -> bool:
@@ -125,7 +130,7 @@ class Density:
             lambda vectors: self._target.without_gradient(vectors, self._anchors), positions * self.scale
         )
         self.failures += int(failed.sum())
-        self.saved += round(_GRADIENTS_SHARE * len(positions))
+        self._spared += round(_GRADIENTS_SHARE * len(positions))
         return Points(positions, log_density, np.full(positions.shape, np.nan), np.isfinite(log_density), values)
 
     def lost_to_limits(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -55,12 +55,12 @@ class Hamiltonian(Searching):
             state = warm_up.first_regions(density, state, distinct_maxima(density, state), rng)
             state |= {"iteration": np.array(0), "spent": np.array(0), "next_refit": np.array(0)}
             return _entering(Phase.ADAPTING, _FIRST_ADAPTATION, state)
-        before = density.evaluations - density.saved
+        before = density.cost
         if state["phase"] == Phase.SAMPLING:
             state = self._sample(density, state, rng, standard)
         else:
             state = self._warm_up(density, state, rng)
-        return state | {"spent": state["spent"] + density.evaluations - density.saved - before}
+        return state | {"spent": state["spent"] + density.cost - before}
 
     def _warm_up(self, density: Density, state: State, rng: np.random.Generator) -> State:
         state = advance(density, state, _ITERATIONS_PER_STEP, rng, None)

@@ -347,6 +347,13 @@ def test_two_expressions_are_compared_by_value(b, expected):
     assert last(arrivals(rate), "A", 1, {"a": 2, "b": b}) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("numbers", [[2, 3], (2, 3), np.array([2, 3])])
+def test_an_expression_is_compared_with_each_of_several_numbers(numbers):
+    rate = (numbers == A) @ [1, 10] + (numbers != A) @ [100, 1000]
+    assert last(arrivals(rate), "A", 1, {"a": 2}) == pytest.approx(1001)
+    assert A not in [list(numbers), ["a", "b"], []]
+
+
 def test_time_equals_a_date_on_that_day_alone():
     found = values_of(1 * (cm.time == cm.date("2020-01-03")), start="2020-01-01", end="2020-01-04")
     assert found.tolist() == [0, 0, 1, 0]

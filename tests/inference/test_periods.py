@@ -186,3 +186,17 @@ def test_only_times_that_look_like_years_are_doubted(output, index, is_doubted):
     noisy = filters.NoisyModel(decay(), noise=[filters.PositiveNoise("exit", sd=0.1, correlation_time=5)])
     doubts = filters.ParticleFilter(noisy, [cm.Poisson(output, pd.Series(1, index))], particles=4)._table.doubts
     assert any("look like calendar years" in doubt for doubt in doubts) == is_doubted
+
+
+def test_row_numbers_do_not_pass_for_times_in_a_model_with_dates():
+    def doubts(model, output, observed):
+        noisy = filters.NoisyModel(model, noise=[filters.PositiveNoise("exit", sd=0.1, correlation_time=5)])
+        found = filters.ParticleFilter(noisy, [cm.Poisson(output, observed)], particles=4)._table.doubts
+        return [doubt for doubt in found if "as rows are" in doubt]
+
+    with pytest.raises(cm.ModelError, match="as rows are"):
+        doubts(decay(), "A", pd.Series([9, 8, 7, 6]))
+    gapped, by_age = pd.Series([9, None, 7, 6]), decay().stratify(cm.Stratification("age", {"young": 0.5, "old": 0.5}))
+    assert doubts(decay(), "A", gapped)
+    assert doubts(by_age, "A", pd.DataFrame({"young": [9, 8], "old": [9, 7]}))
+    assert not doubts(decay(), "A", gapped.rename_axis("time"))

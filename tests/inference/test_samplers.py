@@ -274,5 +274,5 @@ def test_an_evaluation_without_its_gradient_gives_the_same_density_for_a_quarter
     density = Density(posterior_of(curved).for_samplers, 8)
     positions = density.draw_positions(8, np.random.default_rng(0))
     cheap = density.without_gradient(positions)
-    assert density.evaluations - density.saved == 2
+    assert density.cost == 2
     np.testing.assert_allclose(cheap.log_density, density.evaluate(positions).exact_log_density, rtol=1e-12)

@@ -113,7 +113,7 @@ def _numbers_overwritten(model: Evidence) -> Messages:
         flow = edges.flow
         for each in model.stratifications if isinstance(flow, Absolute) or flow._is_number else ():
             is_pooled = each.name not in flow.rate.dims and len(np.unique(model.codes(edges.source, each))) > 1
-            is_applied = any(factor.origin == f"overwritten by {each.name}" for factor in edges.factors)
+            is_applied = any(factor.overwrite_of == each.name for factor in edges.factors)
             if is_pooled and is_applied and _overwrites(each, flow):
                 yield (
                     f"stratification '{each.name}' overwrites '{flow.name}', which draws one number from all its "
