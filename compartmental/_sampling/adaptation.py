@@ -22,8 +22,8 @@ def fit_preconditioner(
 ) -> Preconditioner:
     """With too few points for a shear, `previous` keeps its own and only has its linear map refitted.
 
-    A shear that regresses in the wrong order can fit the middle of a ridge, and wall off its ends. So the loosest
-    coordinates first, the previous order and a shuffle of that are each tried, and the best is kept.
+    A shear that regresses in the wrong order can fit the middle of a ridge, and wall off its ends. So several
+    orders are tried, and the best is kept.
     """
     count, size = positions.shape
     parents = min(size - 1, _MOST_PARENTS)
@@ -35,8 +35,10 @@ def fit_preconditioner(
     as_before = np.concatenate([previous.parents, loosest[~np.isin(loosest, previous.parents)]])
     shuffled, first = as_before.copy(), rng.integers(max(1, parents - _SHUFFLED + 2))
     rng.shuffle(shuffled[first : first + _SHUFFLED])
+    # A ridge bends without end where it meets a prior's bound, but not as a function of the bounded coordinate.
+    bounded_first = loosest[np.argsort(~squashed[loosest], kind="stable")]
     candidates = []
-    for order in np.unique([loosest, as_before, shuffled], axis=0):
+    for order in np.unique([loosest, as_before, shuffled, bounded_first], axis=0):
         shear = _fit_shear(positions, gradients, squashed, order, parents)
         shear = shear._replace(factor=_root(np.cov(shear.standardise(positions).T)))
         candidates.append(_rebalanced(shear, positions, gradients))

@@ -39,6 +39,22 @@ def test_a_fitted_preconditioner_turns_a_thin_curved_ridge_into_a_standard_norma
     np.testing.assert_allclose(np.cov(preconditioner.standard_gradient(positions, gradients).T), np.eye(3), atol=0.15)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_ridge_that_runs_into_a_bound_is_straightened_though_the_unbounded_coordinates_are_looser(seed):
+    def sample(count):
+        """The last coordinate maps to a uniform prior. The first follows its value, and the others stand apart."""
+        noise = rng.standard_normal((count, 6))
+        bounded, positions, gradients = noise[:, -1] - 1, noise * 2, -noise / 2
+        positions[:, 0], positions[:, -1] = 20 * stats.norm.cdf(bounded) + 0.01 * noise[:, 0], bounded
+        gradients[:, 0] = -noise[:, 0] / 0.01
+        gradients[:, -1] = -noise[:, -1] - 20 * stats.norm.pdf(bounded) * gradients[:, 0]
+        return positions, gradients
+
+    rng, start = np.random.default_rng(seed), Preconditioner.linear(np.zeros(6), np.eye(6))
+    preconditioner = fit_preconditioner(*sample(500), np.arange(6) == 5, start, rng)
+    np.testing.assert_allclose(np.cov(preconditioner.standard_gradient(*sample(2000)).T), np.eye(6), atol=0.2)
+
+
 @pytest.mark.parametrize("squashed", [False, True])
 def test_a_preconditioner_inverts_and_its_gradient_and_volume_match_finite_differences(squashed):
     preconditioner, standard, gradient = learnt(squashed), np.array([[0.7, -1.1, 0.4]]), np.array([[1.0, -2.0, 3.0]])
