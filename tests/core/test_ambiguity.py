@@ -81,6 +81,12 @@ def test_the_dead_who_infect_until_they_are_buried(flows):
     doubted("the dead.*denominator", with_infectious_d(*flows), "S")
 
 
+def test_the_dead_are_known_by_a_flow_that_is_named_with_the_letter_d():
+    people = [Compartment("S", initial=990), Compartment("I", initial=10, infectiousness=1), Compartment("X")]
+    flows = [cm.Infection("infection", "S", "I", 0.5), Transition("D_in", "I", "X", 0.1)]
+    doubted("the dead.*denominator", Model(people, flows), "S")
+
+
 def test_an_infectious_compartment_that_infects_nobody():
     def left(weight):
         def change(time, state):

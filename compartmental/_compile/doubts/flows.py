@@ -14,8 +14,9 @@ from compartmental._declare.expressions import Stage, is_number
 from compartmental._declare.flows import Birth, Importation, Infection, Transition
 from compartmental._declare.totals import People
 
-_DEATH = re.compile(r"dead|death|deceased|fatal|mortality|buri|(?<![a-z])(die[sd]?|dying)(?![a-z])", re.IGNORECASE)
-_LETTER_D = re.compile(r"D(?![A-Za-z])")
+_WORDS_FOR_DEATH = r"(?i:dead|death|deceased|fatal|mortality|buri|(?<![a-z])(die[sd]?|dying)(?![a-z]))"
+_ONLY_A_LETTER = re.compile(r"^D(?![A-Za-z])")
+_DEATH = re.compile(f"{_WORDS_FOR_DEATH}|{_ONLY_A_LETTER.pattern}")
 
 
 def _not_people(model: Evidence) -> Messages:
@@ -34,8 +35,8 @@ def _not_people(model: Evidence) -> Messages:
         if each.population not in counting or leads_on or not inflows:
             continue
         # D may also be the detected or the diagnosed.
-        is_d_for_dead = _LETTER_D.match(each.name) and not _is_left_alive(model, each)
-        if is_d_for_dead or _DEATH.search(each.name) or all(_DEATH.search(flow.name) for flow in inflows):
+        name = _ONLY_A_LETTER.sub("", each.name) if _is_left_alive(model, each) else each.name
+        if _DEATH.search(name) or all(_DEATH.search(flow.name) for flow in inflows):
             held = "the dead"
         elif all(isinstance(flow, Importation) and flow.rate.stage is Stage.STATE for flow in inflows):
             held = "a running total or a reservoir"
