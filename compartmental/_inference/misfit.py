@@ -52,9 +52,9 @@ def _coverage(name: str, check: Predictive) -> str | None:
 def _outlier(binding: Binding, check: Predictive, draws: Mapping[str, np.ndarray]) -> str | None:
     """It goes by density and not by distance, so that a distribution's long tail raises no alarm."""
     name, observed = binding.target.name, binding.target.observed
-    expected = check.expected[name]
+    expected, simulated = check.expected[name], check.simulated[name]
     used = {parameter: values[expected.columns] for parameter, values in draws.items()}
-    densities = binding.densities_by_draw(expected.to_numpy().T, check.simulated[name].to_numpy().T, used)
+    densities = binding.densities_by_draw(expected.to_numpy().T, simulated.to_numpy().T, used)
     if densities is None:
         return None
     of_observed, of_simulated = densities
@@ -63,8 +63,9 @@ def _outlier(binding: Binding, check: Predictive, draws: Mapping[str, np.ndarray
     if not far.any():
         return None
     worst = int(np.argmax(surprise))
+    usual = simulated.iloc[worst].median()  # in the observations' unit, which the output's need not be
     return (
         f"The model does not fit '{name}': {far.sum()} observation(s) lie far outside what it predicts, and pull the "
         f"fit towards them. The worst is {observed.iloc[worst]:g} at {spelt(observed.index[worst])}, where it "
-        f"expects {expected.iloc[worst].median():.3g}. Check the data, allow more noise, or change the model."
+        f"expects {usual:.4g}. Check the data, allow more noise, or change the model."
     )

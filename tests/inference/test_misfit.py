@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro import distributions as dist
+from scipy import stats
 
 import compartmental as cm
 from tests.core.small import sir
 
 NEW = cm.Parameter("reported") * cm.flow("infection")
 MODEL = sir(0.3, origin="2024-01-01").observe(cases=NEW, weekly=NEW.rolling_sum(7), one_day=NEW.rolling_sum(1))
+MODEL = MODEL.observe(recovered=cm.compartment("R") / cm.population())
 TRUTH = MODEL.run({"reported": 0.8}, end=70)
 DAILY = TRUTH["cases"].to_series().iloc[1:]
 
@@ -37,11 +39,14 @@ def test_observations_outside_their_intervals_and_a_lone_outlier_are_warned_of()
         cm.Normal("cases", counts, sd=0.5, name="too sure"),
         cm.Poisson("cases", counts.mask(counts.index == "2024-02-20", 40), name="backlog"),
         cm.NegativeBinomial("cases", pd.Series(rng.poisson(rng.gamma(0.1, DAILY / 0.1)), DAILY.index), dispersion=0.1),
+        cm.Binomial("recovered", {"2024-02-20": 9}, trials=200),
     )
-    assert len(found) == 2
+    assert len(found) == 3
     assert "does not fit 'too sure': only" in found[0]
     assert "'backlog': 1 observation(s) lie far outside" in found[1]
     assert "40 at 2024-02-20, where" in found[1]
+    usual = stats.binom.median(200, TRUTH["recovered"].sel(time="2024-02-20"))
+    assert float(found[2].split("where it expects ")[1].split(". ")[0]) == pytest.approx(usual, abs=2)
 
 
 def test_the_errors_of_a_comparisons_quantiles_are_their_scatter_between_samples():
