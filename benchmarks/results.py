@@ -37,6 +37,10 @@ def effects_of(record: dict[str, Any]) -> list[dict[str, Any]]:
     ]
 
 
+def warns_that(opening: str, record: dict[str, Any]) -> bool:
+    return any(warning.startswith(opening) for warning in record["warnings"])
+
+
 def fit_of(record: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The verdicts on a fit, and the medians that explain its effects."""
     draws = pd.DataFrame(cm.Fit.load(folder / "posterior.nc").draws(), columns=_PARAMETERS)
@@ -51,6 +55,8 @@ def fit_of(record: dict[str, Any], folder: Path) -> dict[str, Any]:
         "deaths_inside_95": round(record["fit"]["deaths"]["inside_95"], 3),
         "poor_fit": bool(misfit(record)),
         "at_bounds": "; ".join(f"{name} at {bound:g}" for name, bound in record["at_bounds"].items()),
+        "rival_modes": warns_that("Rival modes change the answer", record),
+        "lone_search": warns_that("Only 1 of", record),
         **draws.median().round(3),
         **infected.round(3).add_prefix("ever_infected_"),
     }
