@@ -100,7 +100,7 @@ class Comparison:
         # The pooled interval may span all the modes, so the gap between them is held against half of it.
         notable = np.maximum((effects.quantile(0.975) - effects.quantile(0.025)) / 2, 0.01)
         return [
-            f"Rival modes change the answer: the effect on {outcome} in '{scenario}' ranges from "
+            f"Rival modes change the answer: the effect on {outcome} in '{scenario}' ranges from roughly "
             f"{least[scenario, outcome]:+.0%} to {most[scenario, outcome]:+.0%} between them."
             for scenario, outcome in effects.columns[most - least > notable]
         ]
