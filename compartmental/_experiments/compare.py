@@ -169,8 +169,10 @@ def _measured(scenario: str, result: Result, outcomes: Mapping[str, Outcome]) ->
     measured = {name: outcome(result.to_xarray().copy(deep=True)) for name, outcome in outcomes.items()}
     for name, value in measured.items():
         check_outcome(name, value)
+    # `sel` leaves its stratum or time as a label, which a Dataset would put on every outcome.
+    unlabelled = {name: value.reset_coords(drop=True) for name, value in measured.items()}
     # xarray's sums skip NaN, which would turn a failed run into a 0.
-    return xr.Dataset(measured).where(solved)
+    return xr.Dataset(unlabelled).where(solved)
 
 
 def check_outcome(name: str, value: object) -> None:

@@ -36,6 +36,24 @@ def test_effects_are_paired_by_draw(scenarios):
     assert comparison.warnings == []
 
 
+def test_outcomes_may_select_different_strata_and_times():
+    flows = [cm.Transition("leave", "A", "B", rate=cm.Parameter("rate"))]
+    model = cm.Model([cm.Compartment("A", initial=1000), cm.Compartment("B")], flows)
+    model = model.stratify(cm.Stratification("district", {"north": 0.3, "south": 0.7}))
+    outcomes = {
+        "north": lambda run: run["A"].sel(district="north", time=5),
+        "south": lambda run: run["A"].sel(district="south", time=10),
+        "all": lambda run: run["A"].sum("district").max("time"),
+    }
+    rates = np.array([0.1, 0.2])
+    scenarios = {"usual": model, "still": (model, {"rate": 0})}
+    comparison = cm.compare(scenarios, {"rate": rates}, outcomes=outcomes, baseline="still", end=10)
+    usual = comparison.outcomes.sel(scenario="usual", drop=True)
+    np.testing.assert_allclose(usual["north"], 300 * np.exp(-5 * rates), rtol=1e-6)
+    np.testing.assert_allclose(usual["south"], 700 * np.exp(-10 * rates), rtol=1e-6)
+    assert not {"district", "time"} & set(usual["all"].coords)
+
+
 def test_a_draw_too_fast_for_the_step_is_run_again_and_not_left_out(scenarios):
     outcomes = {"gone": lambda run: 1000 - run["A"].isel(time=-1)}
     comparison = cm.compare(scenarios, {"rate": [0.1, 12]}, outcomes=outcomes, baseline="usual")
