@@ -52,6 +52,18 @@ class Course:
             )
         return chosen
 
+    def warn_of_gaps(self, infected: np.ndarray) -> None:
+        """Of stages on the way to the infected that are not among them. Those at risk may fairly be left out."""
+        on_course = np.append(infected | ~self._at_risk, False)
+        source, destination = (end[on_course[self._onward[0]]] for end in self._onward)
+        between = reachable(self._entered | infected, source, destination) & reachable(infected, destination, source)
+        if gaps := self.names(between & ~infected):
+            warn(
+                f"`infected` leaves out {gaps}, through which people pass after infection on their way to "
+                "compartments that it names. What they go on to cause is not counted. Name them too.",
+                ModelWarning,
+            )
+
     def disease_free(self, initial: np.ndarray, infected: np.ndarray, named: End | None) -> np.ndarray:
         """In each row, everybody who starts infected or recovered goes back to the susceptible, in their own strata."""
         states, doubtful = zip(*(self._disease_free(each, infected, named) for each in initial), strict=True)

@@ -94,6 +94,8 @@ class NextGeneration:
             )
         by_hand = mask_of(self._others, len(arcs)) & (self._source != NONE)
         self.course = Course(self._layout, *ends, infects | by_hand, flow_names)
+        if infected is not None:
+            self.course.warn_of_gaps(self.infected)
         counted = infects | self._leaves | mask_of(self._others, len(arcs))
         self.flows = {edges[position].flow for position in np.unique(self._edges[counted])}  # those that R depends on
         check_size(len(self._others) * system.size, MOST_VALUES, "derivatives", "Declare infections with Infection.")

@@ -351,3 +351,21 @@ def test_a_reservoir_that_is_not_named_among_the_infected_is_missed_aloud():
     assert cm.r0(model, infected=["I", "W"], susceptible="S") == pytest.approx(0.1 * 1000 / 500 * 0.3 / 0.2 / 0.1)
     with pytest.warns(cm.ModelWarning, match="any reservoir or vector"):
         cm.r0(model, infected="I", susceptible="S")
+
+
+@pytest.mark.filterwarnings("error::compartmental.ModelWarning")
+def test_a_latent_stage_that_is_not_named_among_the_infected_is_missed_aloud():
+    model = cm.Model(
+        [Compartment("S", initial=1000), Compartment("E"), Compartment("I", infectiousness=1), Compartment("R")],
+        [
+            Infection("fast_infection", "S", "I", 0.6),
+            Infection("slow_infection", "S", "E", 0.4),
+            Transition("onset", "E", "I", 0.5),
+            Transition("recovery", "I", "R", 0.2),
+            Transition("waning", "R", "S", 0.01),
+            Transition("spillover", "S", "I", 1e-6),
+        ],
+    )
+    assert cm.r0(model, infected=["E", "I"]) == pytest.approx((0.6 + 0.4) / 0.2)
+    with pytest.warns(cm.ModelWarning, match=r"leaves out \['E'\]"):
+        assert cm.r0(model, infected="I") == pytest.approx(0.6 / 0.2)
