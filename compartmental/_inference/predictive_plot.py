@@ -11,12 +11,13 @@ from matplotlib.ticker import PercentFormatter
 
 from compartmental._base.figures import finish, label_time, panels
 from compartmental._base.legends import add_key
+from compartmental._inference import scores
 from compartmental._inference.labels import Labels
 from compartmental._observation.observed import moments_in, spelt
 
 _FEW = 5  # so few observations get a bar each, not a band
 _MOST_TICKS = 12
-_LEVELS = {"low_95": 2.5, "low_50": 25, "median": 50, "high_50": 75, "high_95": 97.5}
+_LEVELS = {"low_95": 0.025, "low_50": 0.25, "median": 0.5, "high_50": 0.75, "high_95": 0.975}
 
 
 class Layer(NamedTuple):
@@ -46,7 +47,7 @@ def plot(targets: Sequence[Sequence[Layer]], given: Any) -> Figure:
 
 
 def _table(layer: Layer) -> pd.DataFrame:
-    quantiles = np.percentile(layer.simulated, list(_LEVELS.values()), axis=1)
+    quantiles = scores.quantiles(layer.simulated.to_numpy(), np.array(list(_LEVELS.values()))).T
     table = pd.DataFrame({**dict(zip(_LEVELS, quantiles, strict=True)), "observed": layer.observed.to_numpy()})
     if layer.labels.trials is not None:
         table = table.div(layer.labels.trials, axis=0)

@@ -182,6 +182,14 @@ def test_a_mistake_names_its_cause(forecast, mistake, message):
         mistake(forecast)
 
 
+def test_a_plot_has_the_quantiles_of_the_summary(forecast):
+    vertices = np.concatenate(
+        [path.vertices for band in forecast.plot().axes[0].collections for path in band.get_paths()]
+    )
+    assert set(forecast.summary().xs("north", level=-1)[["q2.5", "q97.5"]].to_numpy().ravel()) <= set(vertices[:, 1])
+    assert (vertices[:, 1] % 1 == 0).all()
+
+
 def test_a_plot_has_the_data_the_median_and_units_on_the_axes_given(forecast):
     figure, given = plt.subplots(2)
     later = pd.DataFrame({"south": [70], "north": [30]}, pd.period_range("2024-01-22", periods=1, freq="W"))
