@@ -67,7 +67,8 @@ class Flow:
             arrival = None if destination is None else as_selection(destination)
             if arrival is not None and (len(arrival.names) != 1 or any(len(kept) != 1 for _, kept in arrival.strata)):
                 raise ModelError(
-                    f"the destination {arrival} must name one compartment and one stratum at most of each."
+                    f"the destination {arrival} must name one compartment and one stratum at most of each. To move "
+                    "people between strata in several compartments, give the stratification a Transfer or an Event."
                 )
             self.__dict__.update(
                 name=name,

@@ -137,7 +137,8 @@ class Stratification:
         for flow in self.flows:
             if not isinstance(flow, Movement):
                 raise ModelError(
-                    f"flows between strata are Transfer, Travel, Ageing or Event, not {flow}. Use model.add."
+                    f"flows between strata are Transfer, Travel, Ageing or Event, not {flow}. Use model.add, or share "
+                    "a number among compartments with an Event's `number` or a Transfer's rate."
                 )
             with blaming(f"flow '{flow.name}'"):
                 flow._routes(self.strata)

@@ -174,8 +174,9 @@ def _warn_of_doubts(system: System, matrix: NextGeneration, at: TimeLike) -> Non
     absolute = [placed.flow for placed in flows if isinstance(placed.flow, Absolute)]
     if tapered := [flow.name for flow in absolute if isinstance(flow.taper, InDays)]:
         warn(
-            f"flow '{tapered[0]}' takes a fixed number of people, so it is taken to remove the first few infected "
-            "within its default `taper` of half an hour. Give a `taper`: the mean time in which it finds a lone case.",
+            f"flow '{tapered[0]}' takes a fixed number of people, so whenever it runs it is taken to move the first "
+            "few infected within its default `taper` of half an hour. Give a `taper`: the mean time in which it finds "
+            "a lone case.",
             ModelWarning,
         )
 

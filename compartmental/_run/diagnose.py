@@ -1,6 +1,7 @@
 """Saying why a run failed: which flow, and when."""
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _MOST_WORK = 20_000_000
 _OVERHEAD = 2_000
 
 _SHORTER = "Use a shorter step, or name no solver to have one chosen."
+_UNBOUNDED = "If its rate divides by a compartment that empties, put a floor under that with np.maximum."
 _CAUSES = {
     Status.TOO_FAST: "a rate was too fast for the step",
     Status.NOT_FINITE: "the state stopped being finite",
@@ -80,20 +82,36 @@ def explain(
     status: Status,
 ) -> SolveError:
     """An adaptive solver is retraced on a `grid` of other steps."""
+    own_step = grid.solver is solver
     with np.errstate(all="ignore"):
-        message = _retrace(system, period, grid, parameters, initial, own_step=grid.solver is solver)
-    if message is None and status is Status.INACCURATE:
+        found = _retrace(system, period, grid, parameters, initial, own_step)
+    error = NegativeStateError if status is Status.NEGATIVE else SolveError
+    if isinstance(found, str):
+        return error(found)
+    if found and own_step:
+        return error(f"flow '{found.flow}' is too fast for {solver}: {found.exits}. {_SHORTER}")
+    if status is Status.INACCURATE:
         remedy = "Raise max_steps" if isinstance(solver, Stiff) else "Try Stiff(), raise max_steps"
         message = (
             f"{solver} did not reach the end. {remedy} or, if a rate switches back and forth with the state, use RK4."
         )
-    error = NegativeStateError if status is Status.NEGATIVE else SolveError
-    return error(message or f"with {solver}, {_CAUSES[status]}.")
+    else:
+        message = f"with {solver}, {_CAUSES[status]}."
+    if found:
+        message += f" Look at flow '{found.flow}': {found.exits}. {_UNBOUNDED}"
+    return error(message)
+
+
+class _TooFast(NamedTuple):
+    """Where retracing must stop. For an adaptive solver, that is a clue and not the fault itself."""
+
+    flow: str
+    exits: str
 
 
 def _retrace(
     system: System, period: Period, grid: Grid, parameters: Mapping[str, Array], initial: np.ndarray, own_step: bool
-) -> str | None:
+) -> str | _TooFast | None:
     """Step through the run again, looking at every flow, until the first thing goes wrong."""
     layout, solver, nodes = system.graph.layout, grid.solver, distinct_nodes(grid.solver)
     staged, source, destination = flow_program(system)
@@ -121,7 +139,7 @@ def _retrace(
             if solver._is_too_fast(exits.max() * length):
                 fastest = names[np.argmax(np.where(source == exits.argmax(), rates, -1))]
                 cause = f"people leave '{layout.describe(exits.argmax())}' at a rate of {exits.max():.4g} at {when}"
-                return f"flow '{fastest}' is too fast for {solver}: {cause}. {_SHORTER}" if own_step else None
+                return _TooFast(fastest, cause)
             slope = np.asarray(change(stage, feed.at(moment))["change"])
             mean_slope = mean_slope + weight * slope
         state = state + length * mean_slope

@@ -60,6 +60,7 @@ def _step_of(system: System) -> Vectorised:
     return Vectorised(system.step.program)
 
 
+@np.errstate(all="ignore")  # a rate may divide by a compartment that is emptied here
 def _growth_rate(step: Vectorised, feed: Feed, final: np.ndarray, is_lost: np.ndarray, period: Period) -> np.ndarray:
     """By power iteration on the linearised flows among the compartments that are all but empty.
 

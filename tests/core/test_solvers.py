@@ -64,6 +64,28 @@ def test_a_rate_that_the_state_turns_negative_is_named():
         arrivals(cm.where(cm.compartment("A") < 5.01, 1, -1)).run(end=10)
 
 
+def clinic(floor):
+    eligible = np.maximum(cm.compartment(["A", "B"], dose="no"), floor)
+    doses = cm.Stratification("dose", {"no": 1, "yes": 0}, flows=[cm.Transfer("dosing", "no", "yes", 10 / eligible)])
+    return decay(0.1).stratify(doses).observe(waiting=cm.compartment(["A", "B"], dose="no"))
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_rate_that_divides_by_an_emptying_compartment_is_named_and_a_floor_mends_it():
+    with pytest.raises(cm.SolveError, match=r"flow 'dosing'.* at t = (9|10)"):
+        clinic(-np.inf).run(end=20)
+    days = np.arange(21)
+    assert_near(clinic(10).run(end=20)["waiting"], np.where(days < 9, 100 - 10 * days, 10 * np.exp(9.0 - days)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_shares_of_emptied_compartments_bring_no_warning_from_numpy():
+    waiting, dosed = ({name: cm.compartment(name, dose=dose) for name in "SIR"} for dose in ("no", "yes"))
+    doses = [cm.Absolute("dosing", waiting[n], dosed[n], 100 * waiting[n] / sum(waiting.values())) for n in "SIR"]
+    model = sir().stratify(cm.Stratification("dose", {"no": 1, "yes": 0})).add(*doses)
+    assert model.observe(doses=cm.flow("dosing")).run(end=30)["doses"].sum() == pytest.approx(1000)
+
+
 def test_each_of_many_runs_is_accurate_or_marked_as_failed():
     rates = np.array([0.1, -1, 30, np.nan, 0.5, 0, 2])
     with pytest.warns(RuntimeWarning, match="of 7 runs, some failed and are NaN: 2 BAD_INPUT"):
