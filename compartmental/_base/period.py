@@ -217,7 +217,10 @@ def calendar_in_equal_months(calendar: Calendar, start: TimeLike, every: float) 
 
 def check_every(calendar: Calendar, every: float) -> None:
     if is_date(every) or not calendar.time_of(every) > 0:
-        raise ModelError(f"`every` is the time between outputs, a positive number of {calendar.unit}s, not {every!r}.")
+        raise ModelError(
+            f"`every` is the time between outputs, a positive number of {calendar.unit}s, not {every!r}. For calendar "
+            "months, give years(1 / 12)."
+        )
 
 
 def _nearest(outputs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

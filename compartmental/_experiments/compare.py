@@ -87,10 +87,17 @@ class Comparison:
         return [*self._inherited, *self._failures(), *self._mode_warnings()]
 
     def _failures(self) -> list[str]:
-        effects = _as_table(self.effects())
-        if undefined := int((~np.isfinite(effects)).any(axis=1).sum()):
-            return [f"{undefined} of {len(effects)} draws have no relative effect: a solve failed or a baseline is 0."]
-        return []
+        differences = _as_table(self.effects(relative=False))
+        draws, found = len(differences), []
+        if failed := int((~np.isfinite(differences)).any(axis=1).sum()):
+            found.append(f"{failed} of {draws} draws have no effect: a solve failed, or an outcome is not finite.")
+        for name, baseline in self.outcomes.sel(scenario=self.baseline).items():
+            if zeros := int((baseline == 0).sum()):
+                found.append(
+                    f"{zeros} of {draws} draws have no relative effect on {name}, which is 0 in '{self.baseline}'. "
+                    "summary(relative=False) gives the differences."
+                )
+        return found
 
     def _mode_warnings(self) -> list[str]:
         if self.by_mode is None:

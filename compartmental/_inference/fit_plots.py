@@ -53,6 +53,7 @@ def pairs(columns: Columns, diverged: np.ndarray, given: Any) -> Figure:
         axes.set_xlim(_span(across, 0))
         axes.locator_params(nbins=4)
         axes.tick_params(labelbottom=row == size - 1, labelleft=column == 0)
+        axes.tick_params(axis="x", labelrotation=45)  # long numbers would run together
         axes.set_xlabel(names[column] if row == size - 1 else "")
         axes.set_ylabel("" if column else names[row] if row else "density")
         finish(axes)

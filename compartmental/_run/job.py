@@ -133,7 +133,8 @@ class Job:
         if start != fitted["start"] and self.after is None:
             warn(
                 f"the fit's initial numbers are those of {fitted['start']}, but this run starts with them at {start}. "
-                "Leave `start` out or, if this is meant, pass fit.draws(model=model).",
+                "Leave `start` out, carry on from an earlier run with `after` or, if this is meant, pass "
+                "fit.draws(model=model).",
                 ModelWarning,
             )
         methods = {node.method for node in walk(self.system.outputs.values()) if isinstance(node, History)}

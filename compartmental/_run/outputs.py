@@ -1,7 +1,7 @@
 """From a solver's series to the outputs that were asked for."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ Axes = dict[str, tuple[Any, ...]]
 Series = Mapping[Expression, Array]
 
 _STEPS_IN_A_DELAY = 4  # with fewer, its timing is out by over a percent
+_LONG_LEAD_IN = 3  # times the longest gap between outputs
 
 
 class Past(NamedTuple):
@@ -97,6 +98,19 @@ class Outputs:
         )
         solved.update((node, saving.from_parts(node, each)) for node, each in zip(saving.delays, delayed, strict=True))
         return {node: saving.at_outputs(node, values) for node, values in solved.items()}, past
+
+
+def warn_of_lead_in(counts: Collection[str], period: Period) -> None:
+    """Listed times look like a window on a run, but a count's first value reaches back to the start."""
+    if not counts or len(period.listed) < 2:
+        return
+    if period.listed[0] - period.start > _LONG_LEAD_IN * np.diff(period.listed).max():
+        start, first = map(period.calendar.describe, (period.start, period.listed[0]))
+        warn(
+            f"the first value of '{min(counts)}', at {first}, counts everything since the start at {start}. To leave "
+            "that out, run up to then, and carry on with `after`. If it is meant, put the start among the `times`.",
+            ModelWarning,
+        )
 
 
 def warn_of_spacing(system: System, period: Period, solver: object) -> None:

@@ -44,6 +44,7 @@ class Result:
     _ending: Ending | Endings | None = None
     _units: Mapping[str, str] = field(default_factory=dict)
     _counts: frozenset[str] = frozenset()  # the outputs that count each interval
+    _start: float = 0.0  # of the first interval
 
     def __getitem__(self, name: str) -> xr.DataArray:
         if not isinstance(name, str) or name not in self._outputs:
@@ -104,11 +105,21 @@ class Result:
         return plot(panels, self._calendar.unit, ax, log)
 
     def _drawn(self, name: str, by: str | None) -> xr.DataArray:
-        """A count's 0 at the start has no interval behind it. Drawn, it would make an endemic disease seem to erupt."""
         array = self._shown(name, False, by)[0]
-        if name in self._counts and len(self.times) > 1 and not (array.isel(time=0) > 0).any():
+        if name not in self._counts:
+            return array
+        lengths = np.diff(self.times, prepend=self._start)
+        # At its interval's end, October's count would seem to be November's.
+        if lengths.max() > 1.001 * self._calendar.day:
+            array = array.assign_coords(time=self._labels_of(self.times - lengths / 2))
+        # A 0 at the start has no interval behind it. Drawn, it would make an endemic disease seem to erupt.
+        if lengths[0] == 0 and not (array.isel(time=0) > 0).any():
             return array.isel(time=slice(1, None))
         return array
+
+    def _labels_of(self, times: np.ndarray) -> np.ndarray:
+        dates = self._calendar.dates_of(times)
+        return times if dates is None else dates
 
     def _shown(self, name: str, by_strata: bool, kept: str | None = None) -> tuple[xr.DataArray, Axes]:
         """Only compartments are summed, because other outputs may be shares or means."""
@@ -121,11 +132,10 @@ class Result:
     def _dataset(self) -> xr.Dataset:
         import xarray as xr
 
-        dates = self._calendar.dates_of(self.times)
         labels = {axis: list(each) for axes in (self._leading, *self._axes.values()) for axis, each in axes.items()}
         return xr.Dataset(
             {name: ((*self._leading, "time", *self._axes[name]), np.asarray(v)) for name, v in self._outputs.items()},
-            coords={**labels, "time": self.times if dates is None else dates},
+            coords={**labels, "time": self._labels_of(self.times)},
             attrs={"engine": self.engine, "solver": repr(self.solver), "time_unit": self._calendar.unit},
         )
 

@@ -33,7 +33,7 @@ from compartmental._run.continuing import Ending, pasts_of
 from compartmental._run.equilibrium import initial_state
 from compartmental._run.gradients import warn_if_chattering, with_gradients_watched
 from compartmental._run.output_units import units_of
-from compartmental._run.outputs import Outputs
+from compartmental._run.outputs import Outputs, warn_of_lead_in
 from compartmental._run.result import Result
 from compartmental._run.saving import adds_up
 from compartmental._run.stability import doubts_about_stability, is_near_limit
@@ -137,13 +137,13 @@ class BaseRunner:
 
     @functools.cached_property
     def _counts(self) -> frozenset[str]:
-        starts_at_output = len(self.period.times) == len(self.period.with_start)
-        return frozenset(name for name, output in self.system.outputs.items() if starts_at_output and adds_up(output))
+        return frozenset(name for name, output in self.system.outputs.items() if adds_up(output))
 
     def labelled(self, outputs: Mapping[str, Array], solver: object, **details: object) -> Result:
         times = self.period.times.copy()  # the caller may change them
         labels = self.outputs.axes, times, self.period.calendar, tuple(self.system.graph.layout.spans)
-        details |= {"_units": self._units, "_counts": self._counts}
+        details |= {"_units": self._units, "_counts": self._counts, "_start": self.period.start}
+        warn_of_lead_in(self._counts, self.period)
         return Result(outputs, *labels, solver, self.engine, self.engine_reason, **details)  # type: ignore[arg-type]
 
 

@@ -127,6 +127,26 @@ def test_outputs_fall_at_any_times(options):
     assert run["late"].values.cumsum() == pytest.approx(arrived, abs=0.25)
 
 
+@pytest.mark.filterwarnings("error::compartmental.ModelWarning")
+def test_a_count_that_reaches_far_back_from_the_listed_times_warns():
+    model = cm.Model([cm.Compartment("A", initial=1000)], [cm.Death("exit", "A", 0.02)]).observe(left=cm.flow("exit"))
+    with pytest.warns(cm.ModelWarning, match="'left', at t = 100, counts everything since the start at t = 0"):
+        model.run(times=[100, 101, 102])
+    model.run(times=[100, 101, 102], outputs="A")
+    model.run(times=[0, 100, 101, 102])
+    window = model.run(times=[101, 102], after=model.run(end=100))
+    assert window["left"].sum() == pytest.approx(1000 * (np.exp(-2) - np.exp(-2.04)))
+
+
+def test_a_plot_has_counts_within_their_months_and_people_at_their_moments():
+    model = cm.Model([cm.Compartment("A", initial=1000)], [cm.Death("exit", "A", 0.02)]).observe(left=cm.flow("exit"))
+    firsts = pd.date_range("2021-09-01", "2021-11-01", freq="MS")
+    middles = pd.to_datetime(["2021-09-16 00:00", "2021-10-16 12:00"])
+    for run in (model.run(times=firsts), model.run(start=firsts[0], times=firsts[1:])):
+        people, counts = (pd.to_datetime(axes.lines[0].get_xdata()) for axes in run.plot("A", "left").axes)
+        assert (people[-1], list(counts)) == (firsts[-1], list(middles))
+
+
 def test_output_times_may_be_dates_in_any_kind_of_run(model):
     dates = pd.to_datetime(["2020-03-01", "2020-03-04", "2020-04-15"])
     run, daily = model.run(times=dates), model.run(start="2020-03-01", end="2020-04-15")

@@ -71,6 +71,16 @@ def test_a_failed_run_is_missing_and_reported_not_counted_as_zero(scenarios):
     assert comparison.warnings[0].startswith("1 of 3 draws")
 
 
+def test_an_outcome_that_is_0_in_the_baseline_is_named_and_keeps_its_differences(scenarios):
+    outcomes = LEFT | {"short": lambda run: 1.0 * (run["A"].isel(time=-1) < 200)}
+    with pytest.warns(
+        cm.FailedRunsWarning, match="1 of 2 draws have no relative effect on short, which is 0 in 'usual'"
+    ):
+        comparison = cm.compare(scenarios, {"rate": [0.1, 0.2]}, outcomes=outcomes, baseline="usual")
+    assert len(comparison.warnings) == 1
+    assert comparison.effects(relative=False)["short"].values.tolist() == [[1, 0]]
+
+
 @pytest.fixture(scope="module")
 def two_modes():
     """Fits with two modes in one parameter."""
