@@ -183,11 +183,16 @@ def _measured(scenario: str, result: Result, outcomes: Mapping[str, Outcome]) ->
 
 
 def check_outcome(name: str, value: object) -> None:
-    if getattr(value, "dims", None) != ("draw",):
-        raise InputError(
-            f"Outcome '{name}' must give one number for each draw, as run['deaths'].sum('time') does, but its "
-            f"result has the dimensions {getattr(value, 'dims', ())}."
-        )
+    dimensions = getattr(value, "dims", ())
+    if dimensions == ("draw",):
+        return
+    others = [each for each in dimensions if each != "draw"]
+    remedy = "Keep the draws apart, as run['deaths'].sum('time') does."
+    if "draw" in dimensions:
+        remedy = f"Reduce the others, as with .sum({others}), or select from them, as with .sel({others[-1]}=...)."
+    raise InputError(
+        f"Outcome '{name}' must give one number for each draw, but its result has the dimensions {dimensions}. {remedy}"
+    )
 
 
 def _bands(result: Result, quantiles: Sequence[float]) -> xr.Dataset:

@@ -90,6 +90,8 @@ class Result:
 
         shown = {name: self[name] for name in names or self}
         known = dict.fromkeys(axis for name in shown for axis in self._axes[name])
+        if not isinstance(by, str | None):
+            raise TypeError(f"`by` takes the name of one stratification, not {by!r}.")
         if by is not None and by not in known:
             raise KeyError(f"no stratification '{by}'. {suggest(by, known, 'What is plotted')}")
         arrays = [self._drawn(name, by) for name in shown]

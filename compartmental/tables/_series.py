@@ -94,7 +94,7 @@ def read_series(
     table.refuse(
         rows["first"].duplicated(),
         ends[0],
-        "has another value in an earlier row. Remove one, or pick one place's rows with `where`.",
+        "has another value in an earlier row. Remove one, or pick one place or group with `where`.",
     )
     table.refuse(rows["last"] < rows["first"], ends[-1], "is before the first day of its period.")
     check_totals(totals, column, rows["value"].sum())

@@ -140,3 +140,5 @@ def test_a_wrong_name_in_a_result_offers_the_nearest(dated):
         dated["case"]
     with pytest.raises(KeyError, match="Did you mean 'age'"):
         dated.plot(by="ages")
+    with pytest.raises(TypeError, match="one stratification"):
+        dated.plot(by=["age"])

@@ -180,6 +180,7 @@ def test_row_numbers_are_not_taken_for_days():
     [
         ({"baseline": "usal"}, "Did you mean 'usual'"),
         ({"outcomes": {"left": lambda run: run["A"].sum()}}, "one number for each draw"),
+        ({"outcomes": {"left": lambda run: run["A"]}}, r"as with \.sel\(time="),
         ({"parameters": {"rate": [0.1], "rat": [0.2]}}, "No scenario uses 'rat'"),
         ({"scenarios": {"usual": "a model"}}, "must be a model, with an `end`"),
     ],
