@@ -49,6 +49,8 @@ def read_series(
             f"Give one `date_column`, with any `period`; or two, of each period's first and last day. {_YEAR_BESIDE}"
         )
     where = where or {}
+    if several := [key for key, value in where.items() if isinstance(value, list | tuple | set)]:
+        raise InputError(f"`where` takes one value for {several[0]!r}. Read each group apart, and add or join them.")
     seen: dict[str, None] = {}
 
     def keep(cells: Mapping[str, str]) -> bool:

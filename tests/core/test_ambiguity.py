@@ -54,6 +54,14 @@ def test_the_dead_in_a_denominator(name, flow):
     assert last(with_dead(name, flow, "graves"), "S", 20) == pytest.approx(apart, rel=1e-4)
 
 
+def test_a_rise_in_a_flow_whose_rate_is_0():
+    rise = cm.Intervention("treatment", reduction=-0.25, flows="leaving", start=4)
+    assert doubted("is 0 and stays so", decay(0).intervene(rise), "A") == 100
+    assert last(decay(cm.piecewise([4], [0, 0.25])), "A") == pytest.approx(100 * math.exp(-1.5))
+    some = Stratification("group", {"a": 0.5, "b": 0.5}, adjust={"leaving": {"b": Overwrite(0.1)}})
+    assert last(decay(0).stratify(some).intervene(rise), "A") == pytest.approx([50, 50 * math.exp(-0.4 - 0.75)])
+
+
 def test_the_dead_as_parents():
     doubted("the dead.*parents", with_dead(density=True, more=[Birth("birth", "S", 0.01)]), "S")
 

@@ -145,6 +145,8 @@ def test_a_series_is_sorted_and_free_of_blanks(tmp_path):
         read_series(path, "cases")
     with pytest.raises(InputError, match="Did you mean 'South'"):
         read_series(path, "cases", where={"area": "Suoth"})
+    with pytest.raises(InputError, match="one value for 'area'"):
+        read_series(path, "cases", where={"area": ["North", "South"]})
 
 
 @pytest.mark.parametrize(("age", "cases"), [("<65", 1), ("65 +", 2), ("1-4", 3), (14, 4), ("5_9", 5)])

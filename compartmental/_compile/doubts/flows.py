@@ -142,6 +142,20 @@ def _intervention_repeated(model: Evidence) -> Messages:
             )
 
 
+def _intervention_on_nothing(model: Evidence) -> Messages:
+    running = {edges.flow.name for edges in model.edges if not _has_rate_of_0(edges)}
+    for each in model.declaration.interventions:
+        if each.flows and running.isdisjoint(each.flows):
+            yield (
+                f"intervention '{each.name}' multiplies the rate of flow '{each.flows[0]}', which is 0 and stays so. To "
+                "start a flow on a date, give it the rate piecewise([date], [0, rate])."
+            )
+
+
+def _has_rate_of_0(edges: Edges) -> bool:
+    return any(factor.applies is None and is_number(factor.value, 0) for factor in edges.factors)
+
+
 def _forced_from_equilibrium(model: Evidence) -> Messages:
     if not model.declaration.starts_at_equilibrium or model.declaration.has_burn_in:
         return
@@ -162,5 +176,6 @@ CHECKS = (
     _two_stays,
     _infectors_counted_twice,
     _intervention_repeated,
+    _intervention_on_nothing,
     _forced_from_equilibrium,
 )
