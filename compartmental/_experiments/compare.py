@@ -90,7 +90,7 @@ class Comparison:
         differences = _as_table(self.effects(relative=False))
         draws, found = len(differences), []
         if failed := int((~np.isfinite(differences)).any(axis=1).sum()):
-            found.append(f"{failed} of {draws} draws have no effect: a solve failed, or an outcome is not finite.")
+            found.append(f"{failed} of {draws} draws cannot be compared: a solve failed, or an outcome is not finite.")
         for name, baseline in self.outcomes.sel(scenario=self.baseline).items():
             if zeros := int((baseline == 0).sum()):
                 found.append(

@@ -115,7 +115,7 @@ class Result:
         if lengths.max() > 1.001 * self._calendar.day:
             array = array.assign_coords(time=self._labels_of(self.times - lengths / 2))
         # A 0 at the start has no interval behind it. Drawn, it would make an endemic disease seem to erupt.
-        if lengths[0] == 0 and not (array.isel(time=0) > 0).any():
+        if lengths[0] < 1e-6 * lengths.max() and not (array.isel(time=0) > 0).any():
             return array.isel(time=slice(1, None))
         return array
 

@@ -147,8 +147,8 @@ def _intervention_on_nothing(model: Evidence) -> Messages:
     for each in model.declaration.interventions:
         if each.flows and running.isdisjoint(each.flows):
             yield (
-                f"intervention '{each.name}' multiplies the rate of flow '{each.flows[0]}', which is 0 and stays so. To "
-                "start a flow on a date, give it the rate piecewise([date], [0, rate])."
+                f"intervention '{each.name}' multiplies the rate of flow '{each.flows[0]}', which is 0 and stays so. "
+                "To start a flow on a date, give it the rate piecewise([date], [0, rate])."
             )
 
 
