@@ -119,6 +119,14 @@ class Calendar:
             return None
         return self.origin + _as_duration(times * self.days_per_unit)
 
+    def labels_of(self, times: np.ndarray) -> np.ndarray:
+        """Their dates if there are any, or else the times themselves."""
+        dates = self.dates_of(times)
+        return times if dates is None else dates
+
+    def is_over_a_day(self, length: float) -> bool:
+        return length > 1.001 * self.day
+
     def spelt(self, length: float) -> str:
         """A length of time as it follows "per": "week", or "3 days"."""
         named = [unit for unit, days in DAYS_IN.items() if np.isclose(length * self.days_per_unit, days)]

@@ -132,8 +132,7 @@ def rt(
     numbers = _radii(system, matrix, blocks, sets, moments, states.clip(min=0))
     _warn_if_nothing_spreads(numbers, infected)
     draws = {"draw": range(len(sets))} if many else {}
-    dates = job.period.dates
-    return _labelled("Rt", numbers, {**draws, "time": moments if dates is None else dates, **strains})
+    return _labelled("Rt", numbers, {**draws, "time": job.period.calendar.labels_of(moments), **strains})
 
 
 def _matrix_of(system: System, infected: End | None) -> NextGeneration:

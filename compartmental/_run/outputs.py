@@ -121,7 +121,7 @@ def warn_of_spacing(system: System, period: Period, solver: object) -> None:
             "the time between each two outputs.",
             ModelWarning,
         )
-    are_far_apart = period.every > 1.001 * period.calendar.day
+    are_far_apart = period.calendar.is_over_a_day(period.every)
     for name, output in system.outputs.items() if are_far_apart else ():
         if (factor := _changing_factor(output)) is not None:
             warn(
@@ -151,7 +151,7 @@ def warn_of_spacing(system: System, period: Period, solver: object) -> None:
                 f"steps of {period.every:g} {period.calendar.unit}s. Apply the delay to the flow itself, first.",
                 AccuracyWarning,
             )
-        elif has_distribution(node) and (step := getattr(solver, "step", 0)) > 1.001 * period.calendar.day:
+        elif has_distribution(node) and period.calendar.is_over_a_day(step := getattr(solver, "step", 0)):
             mean = node.args[-1]
             if not isinstance(mean, Constant) or min(step, period.every) > mean.value.min() / _STEPS_IN_A_DELAY:
                 warn(

@@ -112,16 +112,12 @@ class Result:
             return array
         lengths = np.diff(self.times, prepend=self._start)
         # At its interval's end, October's count would seem to be November's.
-        if lengths.max() > 1.001 * self._calendar.day:
-            array = array.assign_coords(time=self._labels_of(self.times - lengths / 2))
+        if self._calendar.is_over_a_day(lengths.max()):
+            array = array.assign_coords(time=self._calendar.labels_of(self.times - lengths / 2))
         # A 0 at the start has no interval behind it. Drawn, it would make an endemic disease seem to erupt.
         if lengths[0] < 1e-6 * lengths.max() and not (array.isel(time=0) > 0).any():
             return array.isel(time=slice(1, None))
         return array
-
-    def _labels_of(self, times: np.ndarray) -> np.ndarray:
-        dates = self._calendar.dates_of(times)
-        return times if dates is None else dates
 
     def _shown(self, name: str, by_strata: bool, kept: str | None = None) -> tuple[xr.DataArray, Axes]:
         """Only compartments are summed, because other outputs may be shares or means."""
@@ -137,7 +133,7 @@ class Result:
         labels = {axis: list(each) for axes in (self._leading, *self._axes.values()) for axis, each in axes.items()}
         return xr.Dataset(
             {name: ((*self._leading, "time", *self._axes[name]), np.asarray(v)) for name, v in self._outputs.items()},
-            coords={**labels, "time": self._labels_of(self.times)},
+            coords={**labels, "time": self._calendar.labels_of(self.times)},
             attrs={"engine": self.engine, "solver": repr(self.solver), "time_unit": self._calendar.unit},
         )
 

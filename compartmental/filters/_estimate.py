@@ -43,8 +43,7 @@ class Estimate:
         self, labels: Labels, times: np.ndarray, summary: Summary, clipped: np.ndarray, doubts: Sequence[str] = ()
     ) -> None:
         self._labels, self._times = labels, times
-        dates, axes = labels.calendar.dates_of(times), labels.axes
-        coords = {"time": times if dates is None else dates}
+        axes, coords = labels.axes, {"time": labels.calendar.labels_of(times)}
 
         def labelled(vectors: np.ndarray, *more: str) -> xr.Dataset:
             strata = {axis: list(each) for own in axes.values() for axis, each in own.items()}

@@ -52,8 +52,7 @@ def _joined(parts: Sequence[xr.DataArray]) -> xr.DataArray:
 
 def _draw_observed(axes: Axes, observed: Any, calendar: Calendar, every: float) -> Artist:
     times = np.array([calendar.time_of(moment) for moment in moments_in(observed.index)])
-    dates = calendar.dates_of(times)
     # A total is drawn as its mean for an interval, which is what the output counts.
     spans = [list(map(calendar.time_of, each)) for each in periods_in(observed.index) or ()]
     intervals = np.diff(spans, axis=0)[0] / every if spans else 1
-    return axes.plot(times if dates is None else dates, observed / intervals, "k.", markersize=3)[0]
+    return axes.plot(calendar.labels_of(times), observed / intervals, "k.", markersize=3)[0]

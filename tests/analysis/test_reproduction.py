@@ -353,7 +353,7 @@ def test_a_reservoir_that_is_not_named_among_the_infected_is_missed_aloud():
         cm.r0(model, infected="I", susceptible="S")
 
 
-@pytest.mark.filterwarnings("error::compartmental.ModelWarning")
+@silent
 def test_a_latent_stage_that_is_not_named_among_the_infected_is_missed_aloud():
     model = cm.Model(
         [Compartment("S", initial=1000), Compartment("E"), Compartment("I", infectiousness=1), Compartment("R")],
